@@ -1,0 +1,113 @@
+//! The command line.
+
+mod check;
+mod setup;
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::daemon;
+use crate::model::problem::{Problem, Problems};
+use crate::pipeline::Pipeline;
+
+/// Keeps CDNs, Redis and browser caches fresh from a database's change stream.
+#[derive(Parser)]
+#[command(version, after_help = "Logs go to standard error; PURGELINE_LOG=debug shows more.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Report every problem with a pipeline. Changes and purges nothing.
+    Check {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        /// Read only the file, and contact no server.
+        #[arg(long)]
+        offline: bool,
+    },
+    /// Print the SQL that a pipeline needs.
+    Setup {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        /// Run the SQL, then create the slot and the initial state.
+        #[arg(long)]
+        apply: bool,
+    },
+    /// Run the daemon.
+    Run {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        /// Exit once all that the source held at the start is delivered and acknowledged.
+        #[arg(long)]
+        once: bool,
+    },
+    /// Drop what `setup` created, so that no slot is left holding WAL.
+    Teardown {
+        /// The pipeline file.
+        pipeline: PathBuf,
+    },
+}
+
+/// Runs the `purgeline` command with the process's arguments.
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(format!(
+            "warn,purgeline={}",
+            std::env::var("PURGELINE_LOG").unwrap_or_else(|_| "info".into())
+        )))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let outcome = match tokio::runtime::Runtime::new() {
+        Ok(runtime) => {
+            let outcome = runtime.block_on(execute(command));
+            // A write to a standard output that nobody reads must not keep the process alive.
+            runtime.shutdown_background();
+            outcome
+        }
+        Err(error) => Err(Problem::error(
+            format!("cannot start: {error}"),
+            "raise the limits on threads and open files",
+        )
+        .into()),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Problems(problems)) => {
+            complain(&problems);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn execute(command: Command) -> Result<(), Problems> {
+    match command {
+        Command::Check { pipeline, offline } => check::run(&pipeline, offline).await,
+        Command::Setup { pipeline, apply } => {
+            setup::setup(&Pipeline::load(&pipeline)?, apply).await
+        }
+        Command::Run { pipeline, once } => daemon::run(Pipeline::load(&pipeline)?, once).await,
+        Command::Teardown { pipeline } => setup::teardown(&Pipeline::load(&pipeline)?).await,
+    }
+}
+
+/// Prints a line. A reader that has gone away is no reason to stop half-way.
+fn say(line: &str) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+fn complain(problems: &[Problem]) {
+    for problem in problems {
+        let _ = writeln!(std::io::stderr(), "{problem}");
+    }
+}

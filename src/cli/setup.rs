@@ -1,0 +1,33 @@
+//! `purgeline setup` and `purgeline teardown`.
+
+use super::say;
+use crate::model::problem::Problems;
+use crate::pipeline::Pipeline;
+use crate::sketch::Snapshot;
+use crate::state::{Loaded, State};
+
+pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
+    if apply {
+        pipeline.store.probe().await?;
+    }
+    let start = pipeline.source.setup(&pipeline.rules, apply, &say).await?;
+    // A new state says that nothing has been missed, which only a new slot with no past can claim.
+    if start.is_some() && pipeline.store.load().await? == Loaded::Missing {
+        pipeline.store.save(State { position: start, sketch: Snapshot::default() }).await?;
+    }
+    if apply {
+        say(
+            "-- Applied. Until `purgeline teardown`, the source keeps every change that `purgeline run` has not read.",
+        );
+    }
+    Ok(())
+}
+
+pub async fn teardown(pipeline: &Pipeline) -> Result<(), Problems> {
+    // A running daemon would only create the slot again.
+    pipeline.store.claim().await?;
+    pipeline.source.teardown(&say).await?;
+    pipeline.store.remove().await?;
+    say("Removed the saved state.");
+    Ok(())
+}

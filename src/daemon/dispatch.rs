@@ -1,0 +1,68 @@
+//! Puts each batch in the sketch and in every outbox.
+
+use std::sync::Mutex;
+
+use tokio::sync::mpsc;
+
+use crate::model::lock;
+use crate::model::position::Position;
+use crate::rules::Stale;
+use crate::source::Batch;
+use crate::status::Live;
+
+/// The number and position of the last batch that is in the sketch and in every outbox.
+pub type Latest = Mutex<Option<(u64, Position)>>;
+
+/// Ends only with `once`, at the first batch that has caught up.
+pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Latest, once: bool) {
+    let mut number = 0;
+    while let Some(Batch { stale, position, covers, history_lost, blind, caught_up }) =
+        batches.recv().await
+    {
+        number += 1;
+        count(live, &stale);
+        let mut keys = stale.keys;
+        keys.extend(stale.wide.iter().flat_map(|(rule, _)| &live.rules[*rule].wide).cloned());
+        let now = live.clock.now();
+        if history_lost {
+            live.freshness.handle_loss(&live.rules, now);
+        }
+        live.freshness.handle_write(
+            keys.iter().chain(blind.iter().flat_map(|rule| &live.rules[*rule].wide)),
+            now,
+        );
+        if let Some(moment) = covers {
+            live.freshness.sketch.cover(moment);
+        }
+        if !keys.is_empty() {
+            // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.
+            live.couriers.iter().for_each(|courier| courier.push(number, &keys));
+        }
+        if let Some(position) = position {
+            *lock(latest) = Some((number, position));
+        }
+        if once && caught_up {
+            return;
+        }
+        for courier in &live.couriers {
+            courier.wait_for_room().await;
+        }
+    }
+    // The source has ended, and says why itself.
+    std::future::pending().await
+}
+
+fn count(live: &Live, stale: &Stale) {
+    let mut tally = lock(&live.tally);
+    tally.changes += stale.changes;
+    for key in &stale.keys {
+        tally.keys[key.rule.index()] += 1;
+    }
+    for &(rule, cause) in &stale.wide {
+        let times = tally.widened.entry((rule, cause)).or_default();
+        *times += 1;
+        if times.is_power_of_two() {
+            tracing::info!(rule = live.rules[rule].name, cause = cause.label(), times, "widened");
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Drives one outbox against its sink in real time.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::sync::Notify;
+
+use super::{Call, Destination, Failure, Outbox, Report, Sink};
+use crate::freshness::Freshness;
+use crate::model::key::Key;
+use crate::model::lock;
+use crate::model::problem::Problem;
+use crate::model::time::Clock;
+use crate::rules::Rules;
+
+pub struct Courier {
+    pub name: String,
+    sink: Box<dyn Sink>,
+    is_cache: bool,
+    outbox: Mutex<Outbox>,
+    freshness: Arc<Freshness>,
+    clock: Clock,
+    work: Notify,
+    progress: Notify,
+}
+
+impl Courier {
+    pub fn new(
+        destination: Destination,
+        rules: Arc<Rules>,
+        freshness: Arc<Freshness>,
+        clock: Clock,
+    ) -> Courier {
+        let Destination { name, policy, sink } = destination;
+        Courier {
+            name,
+            is_cache: policy.is_cache,
+            outbox: Mutex::new(Outbox::new(policy, sink.lanes(), rules)),
+            sink,
+            freshness,
+            clock,
+            work: Notify::new(),
+            progress: Notify::new(),
+        }
+    }
+
+    pub async fn wait_for_room(&self) {
+        while !self.outbox().has_room(self.clock.now()) {
+            // Room also comes from the mere passing of time, when a failing sink runs out of patience.
+            let _ =
+                tokio::time::timeout(Duration::from_millis(100), self.progress.notified()).await;
+        }
+    }
+
+    pub fn push(&self, batch: u64, keys: &[Key]) {
+        let mut outbox = self.outbox();
+        outbox.handle_keys(batch, keys, self.clock.now());
+        self.announce_widening(&mut outbox);
+        self.work.notify_one();
+    }
+
+    pub fn hurry(&self) {
+        self.outbox().hurry();
+        self.work.notify_one();
+    }
+
+    /// The earliest batch that the sink has not taken in full.
+    pub fn owed(&self) -> Option<u64> {
+        self.outbox().owed()
+    }
+
+    pub fn report(&self) -> Report {
+        self.outbox().report(self.clock.now())
+    }
+
+    pub fn trouble(&self) -> Option<(Problem, Duration)> {
+        self.outbox().trouble(self.clock.now())
+    }
+
+    /// Delivers until the sink is closed for good, and then says why.
+    pub async fn run(&self) -> Problem {
+        let mut flying = FuturesUnordered::new();
+        let mut renewal = tokio::time::interval(self.freshness.renewal_interval());
+        let mut last_problem = None;
+        loop {
+            let deadline = {
+                let mut outbox = self.outbox();
+                while let Some(call) = outbox.poll_call(self.clock.now()) {
+                    flying.push(async move { (self.sink.send(&call).await, call) });
+                }
+                outbox.deadline()
+            };
+            self.progress.notify_one();
+            tokio::select! {
+                Some((result, call)) = flying.next() => {
+                    if let Err(Failure::Closed(problem)) = result {
+                        return problem.about(format_args!("sink `{}`", self.name));
+                    }
+                    self.log(&result, &mut last_problem);
+                    self.finish(&call, result);
+                }
+                () = self.work.notified() => {}
+                () = self.clock.sleep_until(deadline) => {}
+                _ = renewal.tick(), if self.is_cache => self.renew(),
+            }
+        }
+    }
+
+    fn outbox(&self) -> MutexGuard<'_, Outbox> {
+        lock(&self.outbox)
+    }
+
+    /// The sketch is updated under the outbox's lock, so a checkpoint that sees the keys as delivered
+    /// also sees their longer stay.
+    fn finish(&self, call: &Call, result: Result<(), Failure>) {
+        let (mut outbox, now) = (self.outbox(), self.clock.now());
+        if let Some(written) = outbox.handle_result(call, result, now)
+            && self.is_cache
+        {
+            self.freshness.handle_stale_until(call.keys.iter(), written, now);
+        }
+        self.announce_widening(&mut outbox);
+    }
+
+    fn announce_widening(&self, outbox: &mut Outbox) {
+        let wide = outbox.poll_introduced();
+        for key in &wide {
+            tracing::debug!(sink = self.name, key = %key.text, "widened for this sink");
+        }
+        if self.is_cache {
+            self.freshness.handle_write(&wide, self.clock.now());
+        }
+    }
+
+    fn renew(&self) {
+        let now = self.clock.now();
+        for (key, written) in self.outbox().held() {
+            self.freshness.handle_stale_until([key], written, now);
+        }
+    }
+
+    /// Logs changes of health, not every retry.
+    fn log(&self, result: &Result<(), Failure>, last: &mut Option<Problem>) {
+        match result {
+            Ok(()) if last.take().is_some() => tracing::info!(sink = self.name, "delivering again"),
+            Err(Failure::Failed(problem) | Failure::Rejected(problem))
+                if last.as_ref() != Some(problem) =>
+            {
+                tracing::warn!(sink = self.name, "{}", problem.line());
+                *last = Some(problem.clone());
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Gets keys to a sink: batching, retries, the second purge and widening, written once for all sinks.
+//!
+//! An [`Outbox`] makes every decision and is told the time. A [`Courier`] drives one outbox against
+//! one [`Sink`].
+
+mod courier;
+mod outbox;
+mod queue;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::config::Section;
+use crate::freshness;
+use crate::model::key::{Form, Key, RuleId};
+use crate::model::problem::{Problem, suggest};
+use crate::rules::Rules;
+pub use courier::Courier;
+pub use outbox::{Outbox, Report};
+
+/// Something that is told about stale keys. It shapes a request and reads the reply, no more.
+#[async_trait]
+pub trait Sink: Send + Sync {
+    /// The kinds of call that it takes. Keys of a form that no lane takes are not sent to it.
+    fn lanes(&self) -> Vec<Lane>;
+
+    /// `Ok` means that the keys are gone from the cache, or safely stored by the receiver: the
+    /// source may forget them. Any key may be sent more than once. Must not wait for ever.
+    async fn send(&self, call: &Call) -> Result<(), Failure>;
+
+    /// Finds out whether sending could work, and purges nothing.
+    async fn probe(&self) -> Result<(), Problem>;
+}
+
+/// One kind of call. Each lane has its own queue, so a slow or failing kind delays no other.
+#[derive(Clone, Debug)]
+pub struct Lane {
+    pub forms: &'static [Form],
+    pub max_keys: usize,
+    /// The most that the keys of one call may measure together.
+    pub max_bytes: usize,
+    /// The bytes that a key takes in a call, or `None` if the sink cannot take the key.
+    pub measure: fn(&Key) -> Option<usize>,
+    /// How many calls may be under way at once.
+    pub concurrency: usize,
+}
+
+impl Lane {
+    pub fn new(forms: &'static [Form], max_keys: usize) -> Lane {
+        Lane {
+            forms,
+            max_keys,
+            max_bytes: 1 << 20,
+            measure: |key| Some(key.text.len()),
+            concurrency: 1,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// Stays the same across retries of these keys, and is never used for others.
+    pub id: u64,
+    /// An index into [`Sink::lanes`].
+    pub lane: usize,
+    pub keys: Arc<[Key]>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Failure {
+    /// The keys are kept and sent again. The problem's severity tells whether a person is needed.
+    Failed(Problem),
+    /// The sink objects to something in the call, perhaps to one key.
+    Rejected(Problem),
+    /// The sink can never take a key again, so the daemon stops.
+    Closed(Problem),
+}
+
+/// The settings that every sink has.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub bound: Duration,
+    /// Zero turns the second purge off.
+    pub refill_window: Duration,
+    pub max_pending: usize,
+    /// For each rule, whether the sink gets its keys.
+    pub rules: Vec<bool>,
+    /// Whether readers are served from the sink, so that a late purge prolongs staleness.
+    pub is_cache: bool,
+}
+
+impl Policy {
+    pub fn read(
+        section: &Section,
+        is_cache: bool,
+        defaults: &freshness::Settings,
+        rules: &Rules,
+    ) -> Policy {
+        let chosen = section.list("rules", |name| {
+            if rules.names().iter().any(|known| known == name) {
+                return Ok(name.to_owned());
+            }
+            Err(Problem::error(
+                format!("there is no rule `{name}`"),
+                suggest(name, rules.names().iter().map(String::as_str)),
+            ))
+        });
+        if chosen.as_ref().is_some_and(Vec::is_empty) {
+            section.report(
+                "rules",
+                Problem::error(
+                    "the sink would get no keys",
+                    "name a rule, or remove the line to get all",
+                ),
+            );
+        }
+        let window = if is_cache { defaults.refill_window } else { Duration::ZERO };
+        Policy {
+            bound: section.duration("bound").unwrap_or(defaults.bound),
+            refill_window: section.duration("refill_window").unwrap_or(window),
+            max_pending: section.count("max_pending", 1..=100_000_000).unwrap_or(100_000),
+            rules: rules
+                .iter()
+                .map(|rule| chosen.as_ref().is_none_or(|names| names.contains(&rule.name)))
+                .collect(),
+            is_cache,
+        }
+    }
+
+    fn wants(&self, rule: RuleId) -> bool {
+        self.rules.get(rule.index()) == Some(&true)
+    }
+}
+
+/// A sink with its name and policy.
+pub struct Destination {
+    pub name: String,
+    pub policy: Policy,
+    pub sink: Box<dyn Sink>,
+}
+
+impl Failure {
+    pub fn into_problem(self) -> Problem {
+        match self {
+            Failure::Failed(problem) | Failure::Rejected(problem) | Failure::Closed(problem) => {
+                problem
+            }
+        }
+    }
+}

@@ -1,0 +1,386 @@
+//! What one sink is owed, and when to send it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::queue::{Debt, Queue};
+use super::{Call, Failure, Lane, Policy};
+use crate::model::key::{Form, Key, RuleId};
+use crate::model::problem::{Problem, Severity};
+use crate::model::time::{Moment, backoff};
+use crate::rules::Rules;
+
+/// A full outbox holds the source back until its sink has been failing for this long. Then it widens.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// Keys that await their second purge are cheaper to keep, so this many times more of them fit.
+const REPEATS_PER_PENDING: usize = 5;
+
+/// Feed it with [`handle_keys`](Self::handle_keys) while it [`has_room`](Self::has_room). Send what
+/// [`poll_call`](Self::poll_call) gives, report back to [`handle_result`](Self::handle_result), and
+/// poll again after each of those and at [`deadline`](Self::deadline).
+///
+/// A key leaves only by being delivered (twice, with a refill window) or by being replaced with its
+/// rule's wide keys, which inherit its debt.
+pub struct Outbox {
+    policy: Policy,
+    rules: Arc<Rules>,
+    lanes: Vec<LaneState>,
+    repeats: VecDeque<Repeat>,
+    repeat_count: usize,
+    next_call: u64,
+    hurried: bool,
+    /// Wide keys that this outbox introduced and that the sketch has yet to hear of.
+    introduced: Vec<Key>,
+    totals: Totals,
+}
+
+struct LaneState {
+    lane: Lane,
+    queue: Queue,
+    flights: VecDeque<Flight>,
+    not_before: Moment,
+    trouble: Option<Trouble>,
+}
+
+/// A call that is under way, or waits to be tried again.
+struct Flight {
+    call: Call,
+    debts: Vec<Debt>,
+    started: Option<Moment>,
+}
+
+struct Trouble {
+    since: Moment,
+    failures: u32,
+    problem: Problem,
+}
+
+/// Delivered keys that await their second purge.
+struct Repeat {
+    due: Moment,
+    debt: Debt,
+    keys: Vec<Key>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    pub delivered: u64,
+    pub calls: u64,
+    pub failures: u64,
+    /// How often a rule was widened for this sink alone, by cause.
+    pub widened: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub backlog: usize,
+    pub awaiting_second_purge: usize,
+    /// How long the oldest key has waited for its first purge.
+    pub oldest: Duration,
+    pub problem: Option<Problem>,
+    pub totals: Totals,
+}
+
+impl Outbox {
+    pub fn new(policy: Policy, lanes: Vec<Lane>, rules: Arc<Rules>) -> Outbox {
+        let state = |lane| LaneState {
+            lane,
+            queue: Queue::default(),
+            flights: VecDeque::new(),
+            not_before: Moment::default(),
+            trouble: None,
+        };
+        Outbox {
+            policy,
+            rules,
+            lanes: lanes.into_iter().map(state).collect(),
+            repeats: VecDeque::new(),
+            repeat_count: 0,
+            next_call: 0,
+            hurried: false,
+            introduced: Vec::new(),
+            totals: Totals::default(),
+        }
+    }
+
+    /// False while a healthy sink is merely busy: the source should wait rather than have it widened.
+    pub fn has_room(&self, now: Moment) -> bool {
+        (self.pending() < self.policy.max_pending && self.repeat_count < self.max_repeats())
+            || self.is_failing(now)
+    }
+
+    pub fn handle_keys(&mut self, batch: u64, keys: &[Key], now: Moment) {
+        let debt = Debt { batch, since: now, first: true };
+        let mut unfit = Vec::new();
+        for key in keys {
+            if self.policy.wants(key.rule) && !self.enqueue(key, debt) && !unfit.contains(&key.rule)
+            {
+                unfit.push(key.rule);
+            }
+        }
+        for rule in unfit {
+            self.widen(rule, debt, "unfit_key");
+        }
+        if self.is_failing(now) {
+            self.shed();
+        }
+    }
+
+    pub fn poll_call(&mut self, now: Moment) -> Option<Call> {
+        self.release_repeats(now);
+        let index = (0..self.lanes.len())
+            .find(|&index| self.ready_at(index).is_some_and(|at| at <= now))?;
+        if self.lanes[index].flights.iter().all(|flight| flight.started.is_some()) {
+            let state = &mut self.lanes[index];
+            let keys = state.queue.take(&state.lane);
+            self.board(index, keys);
+        }
+        let flight =
+            self.lanes[index].flights.iter_mut().find(|flight| flight.started.is_none())?;
+        flight.started = Some(now);
+        self.totals.calls += 1;
+        Some(flight.call.clone())
+    }
+
+    /// For a delivered call, gives the time of the oldest write in it.
+    pub fn handle_result(
+        &mut self,
+        call: &Call,
+        result: Result<(), Failure>,
+        now: Moment,
+    ) -> Option<Moment> {
+        let flights = &mut self.lanes[call.lane].flights;
+        let flight =
+            flights.remove(flights.iter().position(|flight| flight.call.id == call.id)?)?;
+        match result {
+            Ok(()) => return self.land(flight, now),
+            Err(Failure::Rejected(problem)) => self.split(flight, problem, now),
+            Err(Failure::Failed(problem) | Failure::Closed(problem)) => {
+                self.retry(flight, problem, now)
+            }
+        }
+        self.totals.failures += 1;
+        None
+    }
+
+    /// Wide keys that stand in for keys of this sink, and so belong in the sketch.
+    pub fn poll_introduced(&mut self) -> Vec<Key> {
+        std::mem::take(&mut self.introduced)
+    }
+
+    /// When there may next be a call to poll, if nothing else happens first.
+    pub fn deadline(&self) -> Option<Moment> {
+        let repeat = self.repeats.front().filter(|_| self.pending() < self.policy.max_pending);
+        (0..self.lanes.len())
+            .filter_map(|index| self.ready_at(index))
+            .chain(repeat.map(|repeat| repeat.due))
+            .min()
+    }
+
+    /// Stops waiting for batches to fill, as no more keys will come.
+    pub fn hurry(&mut self) {
+        self.hurried = true;
+    }
+
+    /// The earliest batch that is not yet delivered in full.
+    pub fn owed(&self) -> Option<u64> {
+        self.unsent()
+            .map(|(_, debt)| debt.batch)
+            .chain(self.repeats.iter().map(|repeat| repeat.debt.batch))
+            .min()
+    }
+
+    /// Every key that is still owed, with the time of its write.
+    pub fn held(&self) -> impl Iterator<Item = (&Key, Moment)> {
+        let repeats = self
+            .repeats
+            .iter()
+            .flat_map(|repeat| repeat.keys.iter().map(|key| (key, repeat.debt.since)));
+        self.unsent().map(|(key, debt)| (key, debt.since)).chain(repeats)
+    }
+
+    pub fn report(&self, now: Moment) -> Report {
+        let oldest = self.unsent().filter(|(_, debt)| debt.first).map(|(_, debt)| debt.since).min();
+        Report {
+            backlog: self.unsent().count(),
+            awaiting_second_purge: self.repeat_count,
+            oldest: now.since(oldest.unwrap_or(now)),
+            problem: self.trouble(now).map(|(problem, _)| problem),
+            totals: self.totals.clone(),
+        }
+    }
+
+    /// The worst that is wrong with the sink, and for how long it has been.
+    pub fn trouble(&self, now: Moment) -> Option<(Problem, Duration)> {
+        let troubles = self.lanes.iter().filter_map(|state| state.trouble.as_ref());
+        let worst = troubles
+            .min_by_key(|trouble| (trouble.problem.severity != Severity::Error, trouble.since))?;
+        Some((worst.problem.clone(), now.since(worst.since)))
+    }
+
+    fn unsent(&self) -> impl Iterator<Item = (&Key, &Debt)> {
+        self.lanes.iter().flat_map(|state| {
+            state.queue.iter().chain(
+                state.flights.iter().flat_map(|flight| flight.call.keys.iter().zip(&flight.debts)),
+            )
+        })
+    }
+
+    fn pending(&self) -> usize {
+        self.lanes.iter().map(|state| state.queue.len()).sum()
+    }
+
+    fn max_repeats(&self) -> usize {
+        self.policy.max_pending * REPEATS_PER_PENDING
+    }
+
+    fn is_failing(&self, now: Moment) -> bool {
+        self.lanes.iter().any(|state| {
+            state.trouble.as_ref().is_some_and(|trouble| trouble.since + PATIENCE <= now)
+        })
+    }
+
+    fn ready_at(&self, index: usize) -> Option<Moment> {
+        let state = &self.lanes[index];
+        let flying = state.flights.iter().filter(|flight| flight.started.is_some()).count();
+        if flying >= state.lane.concurrency {
+            return None;
+        }
+        if flying < state.flights.len() {
+            return Some(state.not_before);
+        }
+        let eager = self.hurried || self.pending() * 2 >= self.policy.max_pending;
+        let wait = if eager { Duration::ZERO } else { self.policy.bound };
+        Some((state.queue.front()?.since + wait).max(state.not_before))
+    }
+
+    /// False if the sink takes keys of this form, but not this one.
+    fn enqueue(&mut self, key: &Key, debt: Debt) -> bool {
+        let Some(state) = self.lanes.iter_mut().find(|state| state.lane.forms.contains(&key.form))
+        else {
+            return true;
+        };
+        // Nothing can stand in for a wide key, so the sink gets to refuse that itself.
+        let fits = (state.lane.measure)(key).is_some() || self.rules[key.rule].wide.contains(key);
+        if fits {
+            state.queue.push(key, debt);
+        }
+        fits
+    }
+
+    fn board(&mut self, lane: usize, keys: Vec<(Key, Debt)>) {
+        let (keys, debts): (Vec<Key>, Vec<Debt>) = keys.into_iter().unzip();
+        self.next_call += 1;
+        let call = Call { id: self.next_call, lane, keys: keys.into() };
+        self.lanes[lane].flights.push_front(Flight { call, debts, started: None });
+    }
+
+    fn land(&mut self, flight: Flight, now: Moment) -> Option<Moment> {
+        self.lanes[flight.call.lane].trouble = None;
+        self.totals.delivered += flight.debts.len() as u64;
+        let firsts = || flight.call.keys.iter().zip(&flight.debts).filter(|(_, debt)| debt.first);
+        if !self.policy.refill_window.is_zero()
+            && let Some(debt) = firsts().map(|(_, debt)| *debt).reduce(Debt::merge)
+        {
+            let mut keys: Vec<Key> = firsts().map(|(key, _)| key.clone()).collect();
+            keys.shrink_to_fit();
+            self.repeat_count += keys.len();
+            self.repeats.push_back(Repeat {
+                due: now + self.policy.refill_window,
+                debt: Debt { first: false, ..debt },
+                keys,
+            });
+        }
+        flight.debts.iter().map(|debt| debt.since).min()
+    }
+
+    fn retry(&mut self, mut flight: Flight, problem: Problem, now: Moment) {
+        let state = &mut self.lanes[flight.call.lane];
+        let started = flight.started.take().unwrap_or(now);
+        let (since, failures) = state
+            .trouble
+            .take()
+            .map_or((started, 1), |old| (old.since, old.failures.saturating_add(1)));
+        state.trouble = Some(Trouble { since, failures, problem });
+        state.not_before = now + backoff(failures);
+        state.flights.push_back(flight);
+    }
+
+    /// Halves a rejected call until the key at fault stands alone, and widens for that key.
+    fn split(&mut self, flight: Flight, problem: Problem, now: Moment) {
+        match (&*flight.call.keys, &*flight.debts) {
+            ([key], _) if self.rules[key.rule].wide.contains(key) => {
+                self.retry(flight, problem, now)
+            }
+            ([key], [debt]) => self.widen(key.rule, *debt, "rejected_key"),
+            (keys, debts) => {
+                let mut front: Vec<(Key, Debt)> =
+                    keys.iter().cloned().zip(debts.iter().copied()).collect();
+                self.board(flight.call.lane, front.split_off(keys.len() / 2));
+                self.board(flight.call.lane, front);
+            }
+        }
+    }
+
+    fn release_repeats(&mut self, now: Moment) {
+        while self.pending() < self.policy.max_pending
+            && let Some(repeat) = self.repeats.pop_front_if(|repeat| repeat.due <= now)
+        {
+            self.repeat_count -= repeat.keys.len();
+            for key in &repeat.keys {
+                self.enqueue(key, repeat.debt);
+            }
+        }
+    }
+
+    fn widen(&mut self, rule: RuleId, debt: Debt, cause: &'static str) {
+        let rules = Arc::clone(&self.rules);
+        for key in &rules[rule].wide {
+            self.enqueue(key, Debt { first: true, ..debt });
+        }
+        self.introduced
+            .extend(rules[rule].wide.iter().filter(|key| key.form == Form::Wide).cloned());
+        *self.totals.widened.entry(cause).or_default() += 1;
+    }
+
+    /// Collapses the rules with the most keys until the outbox is within its bounds.
+    fn shed(&mut self) {
+        let is_over = |outbox: &Outbox| {
+            outbox.pending() > outbox.policy.max_pending
+                || outbox.repeat_count > outbox.max_repeats()
+        };
+        if !is_over(self) {
+            return;
+        }
+        let mut sizes = BTreeMap::<RuleId, usize>::new();
+        let queued = self.lanes.iter().flat_map(|state| state.queue.iter().map(|(key, _)| key));
+        for key in queued.chain(self.repeats.iter().flat_map(|repeat| &repeat.keys)) {
+            if !self.rules[key.rule].wide.contains(key) {
+                *sizes.entry(key.rule).or_default() += 1;
+            }
+        }
+        let mut sizes: Vec<(usize, RuleId)> =
+            sizes.into_iter().map(|(rule, size)| (size, rule)).collect();
+        sizes.sort_unstable();
+        while is_over(self)
+            && let Some((_, rule)) = sizes.pop()
+        {
+            self.collapse(rule, "overflow");
+        }
+    }
+
+    fn collapse(&mut self, rule: RuleId, cause: &'static str) {
+        let mut debts: Vec<Debt> =
+            self.lanes.iter_mut().filter_map(|state| state.queue.remove_rule(rule)).collect();
+        for repeat in &mut self.repeats {
+            let removed = repeat.keys.extract_if(.., |key| key.rule == rule).count();
+            self.repeat_count -= removed;
+            debts.extend((removed > 0).then_some(repeat.debt));
+        }
+        self.repeats.retain(|repeat| !repeat.keys.is_empty());
+        if let Some(debt) = debts.into_iter().reduce(Debt::merge) {
+            self.widen(rule, debt, cause);
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! Purgeline turns every committed write into the cache keys that it made stale, and gets those
+//! keys out of every cache.
+//!
+//! The product is the `purgeline` command; [`main`] is this crate's whole public API.
+//! `docs/architecture.md` maps the modules.
+
+mod cli;
+mod config;
+mod daemon;
+mod delivery;
+mod freshness;
+mod http;
+mod model;
+mod pg;
+mod pipeline;
+mod rules;
+mod sink;
+mod sketch;
+mod source;
+mod state;
+mod status;
+mod tls;
+
+pub use cli::main;

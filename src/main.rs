@@ -1,0 +1,5 @@
+//! The `purgeline` binary.
+
+fn main() -> std::process::ExitCode {
+    purgeline::main()
+}

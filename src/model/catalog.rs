@@ -1,0 +1,107 @@
+//! What rules know about tables, wherever it was learnt.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::problem::Problem;
+use super::value::Kind;
+
+/// A table's name with SQL's case folding applied.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TableName {
+    pub schema: Option<String>,
+    pub name: String,
+}
+
+impl TableName {
+    /// Reads `table`, `schema.table` or either with double quotes, as SQL does.
+    pub fn parse(text: &str) -> Result<TableName, Problem> {
+        let mut parts = vec![String::new()];
+        let mut quoted = false;
+        let mut characters = text.trim().chars().peekable();
+        while let (Some(character), Some(part)) = (characters.next(), parts.last_mut()) {
+            match character {
+                '"' if quoted && characters.next_if_eq(&'"').is_some() => part.push('"'),
+                '"' => quoted = !quoted,
+                '.' if !quoted => parts.push(String::new()),
+                _ if quoted => part.push(character),
+                _ => part.push(character.to_ascii_lowercase()),
+            }
+        }
+        let valid = !quoted && parts.iter().all(|part| !part.is_empty() && !part.contains('\0'));
+        match (parts.pop(), parts.pop()) {
+            (Some(name), schema) if valid && parts.is_empty() => Ok(TableName { schema, name }),
+            _ => Err(Problem::error(
+                format!("`{text}` is not a table name"),
+                r#"write it as in SQL: products, public.products or '"Shop"."Products"'"#,
+            )),
+        }
+    }
+}
+
+/// An identifier in double quotes, safe to put in SQL.
+pub fn quote(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
+}
+
+/// The name as SQL, safe to put in a statement. A bare name is always quoted, as it may be a keyword.
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let part = |text: &str| {
+            let plain = text.starts_with(|c: char| c.is_ascii_lowercase())
+                && text.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+            if plain { text.to_owned() } else { quote(text) }
+        };
+        match self.schema.as_deref() {
+            // After a dot, even a reserved word is a name.
+            Some("public") => write!(f, "public.{}", part(&self.name)),
+            Some(schema) => write!(f, "{}.{}", quote(schema), part(&self.name)),
+            None => f.write_str(&quote(&self.name)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub kind: Kind,
+    /// False for generated columns that the source leaves out.
+    pub streamed: bool,
+    /// Whether updates and deletes tell its old value, for every partition.
+    pub sends_old: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Table {
+    /// The resolved name, with its schema.
+    pub name: TableName,
+    pub columns: Vec<Column>,
+}
+
+impl Table {
+    pub fn column(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.name == name)
+    }
+}
+
+/// Tables by the names that rules call them. A name that is absent does not exist.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Catalog {
+    pub tables: BTreeMap<TableName, Table>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_read_and_print_as_sql() {
+        let print = |text| TableName::parse(text).map(|name| name.to_string()).ok();
+        assert_eq!(print("Public.Products").unwrap(), "public.products");
+        assert_eq!(print(r#""A.b"."x""; drop""#).unwrap(), r#""A.b"."x""; drop""#);
+        assert_eq!(print("order").unwrap(), r#""order""#);
+        for bad in ["", "a.", "a.b.c", "\"a"] {
+            assert_eq!(print(bad), None, "{bad}");
+        }
+    }
+}

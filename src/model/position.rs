@@ -1,0 +1,65 @@
+//! How far a source has been read. Positions are saved, so their field names are a stored format.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+/// A position stands for everything that the source sent before it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "source", rename_all = "snake_case")]
+pub enum Position {
+    Postgres(WalPosition),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WalPosition {
+    pub system_id: u64,
+    pub timeline: u32,
+    /// Counts gaps. Positions from before a gap say nothing about the log after it.
+    pub epoch: u64,
+    pub lsn: Lsn,
+    /// What the watched tables looked like, so that DDL is noticed across a restart.
+    pub tables: Arc<BTreeMap<String, Fingerprint>>,
+}
+
+/// Digests of a table's catalog entries.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    /// Its columns, partitions and place in the publication.
+    pub shape: String,
+    /// The files that hold it.
+    pub files: String,
+    /// The transactions that last altered its columns.
+    pub column_versions: String,
+}
+
+impl Fingerprint {
+    /// Whether readers may see other data than at `earlier` with no row event to say so. New files
+    /// alone come from VACUUM FULL and the like; with an altered column they mean rewritten values.
+    pub fn invalidates(&self, earlier: &Fingerprint) -> bool {
+        self.shape != earlier.shape
+            || (self.files != earlier.files && self.column_versions != earlier.column_versions)
+    }
+}
+
+/// A byte position in Postgres's write-ahead log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Lsn(pub u64);
+
+impl fmt::Display for Lsn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:X}/{:X}", self.0 >> 32, self.0 & 0xFFFF_FFFF)
+    }
+}
+
+impl FromStr for Lsn {
+    type Err = std::num::ParseIntError;
+    fn from_str(text: &str) -> Result<Lsn, Self::Err> {
+        let (high, low) = text.split_once('/').unwrap_or((text, ""));
+        let half = |hex| u32::from_str_radix(hex, 16).map(u64::from);
+        Ok(Lsn(half(high)? << 32 | half(low)?))
+    }
+}

@@ -1,0 +1,401 @@
+//! A replication connection: log in, run commands, then stream in both directions.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use postgres_protocol::authentication::{md5_hash, sasl};
+use postgres_protocol::message::frontend;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio_postgres::config::ChannelBinding;
+
+use super::dial::{self, Dialled, Io};
+use super::{Address, SESSION_SETTINGS, errors, literal};
+use crate::config::Secret;
+use crate::model::catalog::quote;
+use crate::model::position::Lsn;
+use crate::model::problem::Problem;
+
+const READ_BYTES: usize = 256 << 10;
+/// Only this much of a message is kept, which bounds memory whatever the size of a row.
+const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// Seconds from the Unix epoch to Postgres's.
+const POSTGRES_EPOCH: i64 = 946_684_800;
+
+pub struct Replication {
+    frames: Frames,
+    replies: Replies,
+    timeout: Duration,
+    pub system_id: u64,
+    pub timeline: u32,
+    /// How far the server's log reached at the time of connecting.
+    pub flushed: Lsn,
+}
+
+/// The receiving half.
+pub struct Frames {
+    io: ReadHalf<Box<dyn Io>>,
+    address: Address,
+    buffer: BytesMut,
+    /// What is yet to be thrown away of an oversized message.
+    excess: usize,
+}
+
+/// The sending half.
+pub struct Replies {
+    io: WriteHalf<Box<dyn Io>>,
+    address: Address,
+}
+
+pub enum Frame {
+    /// A message of the output plugin, cut short if it was oversized.
+    Data(Bytes),
+    /// Every transaction that committed before this position has been sent.
+    Keepalive(Lsn),
+}
+
+pub struct StreamError {
+    /// The SQLSTATE; empty if the error is not the server's.
+    code: String,
+    pub problem: Problem,
+}
+
+impl StreamError {
+    const SILENCE: &str = "silence";
+
+    pub fn silence(frames: &Frames, time: Duration) -> StreamError {
+        let problem =
+            errors::unreachable(&frames.address, format_args!("it has been silent for {time:?}"));
+        StreamError { code: StreamError::SILENCE.into(), problem }
+    }
+
+    pub fn is_silence(&self) -> bool {
+        self.code == StreamError::SILENCE
+    }
+
+    /// Whether the server would fail again at the same place in the log: the publication did not
+    /// exist at that point, a value has no UTF-8 form, or the log has been removed.
+    pub fn is_dead_end(&self) -> bool {
+        matches!(self.code.as_str(), "42704" | "22P05" | "22021" | "58P01")
+    }
+}
+
+impl From<Problem> for StreamError {
+    fn from(problem: Problem) -> StreamError {
+        StreamError { code: String::new(), problem }
+    }
+}
+
+impl From<StreamError> for Problem {
+    fn from(error: StreamError) -> Problem {
+        error.problem
+    }
+}
+
+impl Replication {
+    /// `timeout` applies to each command, and is how long the server waits to hear from us.
+    pub async fn connect(address: &Address, timeout: Duration) -> Result<Replication, Problem> {
+        let mut connection = dial::connect(address, timeout, |dialled, timeout| {
+            Box::pin(Replication::log_in(dialled, timeout))
+        })
+        .await?;
+        let identity = connection.command("IDENTIFY_SYSTEM").await.map_err(|error| match error
+            .code
+            .as_str()
+        {
+            "42601" => errors::pooler(address, "it does not know IDENTIFY_SYSTEM"),
+            _ => error.problem,
+        })?;
+        let parse = || {
+            Some((
+                identity.first()?.parse().ok()?,
+                identity.get(1)?.parse().ok()?,
+                identity.get(2)?.parse().ok()?,
+            ))
+        };
+        (connection.system_id, connection.timeline, connection.flushed) =
+            parse().ok_or_else(|| connection.frames.garbled())?;
+        // A database in SQL_ASCII may hold bytes that are not UTF-8. Asking for UTF-8 would end the stream at each.
+        let settings = format!(
+            "{SESSION_SETTINGS}; SET wal_sender_timeout = {}; SELECT pg_catalog.set_config('client_encoding', 'SQL_ASCII', false) \
+             WHERE pg_catalog.current_setting('server_encoding') = 'SQL_ASCII'",
+            timeout.as_millis().min(86_400_000)
+        );
+        connection.command(&settings).await.map_err(|error| match error.code.as_str() {
+            "42704" => Problem::error(
+                format!("Postgres at {address} is older than version 14"),
+                "upgrade it",
+            ),
+            _ => error.problem,
+        })?;
+        Ok(connection)
+    }
+
+    /// Names the one server that answered.
+    pub fn address(&self) -> &Address {
+        &self.frames.address
+    }
+
+    pub async fn stream(
+        mut self,
+        slot: &str,
+        publication: &str,
+        from: Lsn,
+    ) -> Result<(Frames, Replies), StreamError> {
+        let names = literal(&quote(publication));
+        self.command(&format!("START_REPLICATION SLOT {} LOGICAL {from} (proto_version '1', publication_names {names})", quote(slot))).await?;
+        Ok((self.frames, self.replies))
+    }
+
+    async fn log_in(
+        Dialled { io, address, password, binding }: Dialled,
+        timeout: Duration,
+    ) -> Result<Replication, Problem> {
+        let (read, write) = tokio::io::split(io);
+        let mut connection = Replication {
+            frames: Frames {
+                io: read,
+                address: address.clone(),
+                buffer: BytesMut::new(),
+                excess: 0,
+            },
+            replies: Replies { io: write, address: address.clone() },
+            timeout,
+            system_id: 0,
+            timeline: 0,
+            flushed: Lsn(0),
+        };
+        let parameters = [
+            ("user", address.user.as_str()),
+            ("database", &address.database),
+            ("application_name", &address.application_name),
+            ("replication", "database"),
+            ("client_encoding", "UTF8"),
+        ];
+        let options = address.options.as_deref().map(|options| ("options", options));
+        connection
+            .replies
+            .send(|out| frontend::startup_message(parameters.into_iter().chain(options), out))
+            .await?;
+        let binding = binding.filter(|_| address.channel_binding != ChannelBinding::Disable);
+        connection.authenticate(&address, password, binding).await?;
+        while connection.frames.message().await?.0 != b'Z' {}
+        Ok(connection)
+    }
+
+    async fn authenticate(
+        &mut self,
+        address: &Address,
+        password: Option<Secret>,
+        binding: Option<Vec<u8>>,
+    ) -> Result<(), Problem> {
+        let password = || {
+            password
+                .as_ref()
+                .map(|secret| secret.expose().as_bytes())
+                .ok_or_else(|| errors::no_password(address))
+        };
+        let (method, offer) = self.challenge().await?;
+        let plus_offered = method == 10
+            && offer
+                .split(|&byte| byte == 0)
+                .any(|name| name == sasl::SCRAM_SHA_256_PLUS.as_bytes());
+        if address.channel_binding == ChannelBinding::Require
+            && !(plus_offered && binding.is_some())
+        {
+            return Err(errors::no_binding(address));
+        }
+        match method {
+            0 => return Ok(()),
+            3 => {
+                let password = password()?;
+                self.replies.send(|out| frontend::password_message(password, out)).await?;
+            }
+            5 => {
+                let salt = *offer.first_chunk().ok_or_else(|| self.frames.garbled())?;
+                let hash = md5_hash(address.user.as_bytes(), password()?, salt);
+                self.replies.send(|out| frontend::password_message(hash.as_bytes(), out)).await?;
+            }
+            10 => {
+                let (mechanism, binding) = match binding {
+                    Some(data) if plus_offered => {
+                        (sasl::SCRAM_SHA_256_PLUS, sasl::ChannelBinding::tls_server_end_point(data))
+                    }
+                    Some(_) => (sasl::SCRAM_SHA_256, sasl::ChannelBinding::unrequested()),
+                    None => (sasl::SCRAM_SHA_256, sasl::ChannelBinding::unsupported()),
+                };
+                let unproven = |error| {
+                    Problem::error(
+                        format!("Postgres at {address} failed its side of SCRAM: {error}"),
+                        "check that this is the right server",
+                    )
+                };
+                let mut scram = sasl::ScramSha256::new(password()?, binding);
+                self.replies
+                    .send(|out| frontend::sasl_initial_response(mechanism, scram.message(), out))
+                    .await?;
+                scram.update(&self.challenge().await?.1).map_err(unproven)?;
+                self.replies.send(|out| frontend::sasl_response(scram.message(), out)).await?;
+                scram.finish(&self.challenge().await?.1).map_err(unproven)?;
+            }
+            _ => {
+                return Err(Problem::error(
+                    format!(
+                        "Postgres at {address} asks for a way of logging in that is not supported, such as GSSAPI"
+                    ),
+                    "use scram-sha-256 or cert for this user in pg_hba.conf",
+                ));
+            }
+        }
+        if self.challenge().await?.0 == 0 { Ok(()) } else { Err(self.frames.garbled()) }
+    }
+
+    async fn challenge(&mut self) -> Result<(u32, Bytes), Problem> {
+        let (tag, mut body) = self.frames.message().await?;
+        match body.try_get_u32() {
+            Ok(method) if tag == b'R' => Ok((method, body)),
+            _ => Err(self.frames.garbled()),
+        }
+    }
+
+    /// Gives the fields of the rows that `text` returns; none for a command that starts a stream.
+    async fn command(&mut self, text: &str) -> Result<Vec<String>, StreamError> {
+        let timeout = self.timeout;
+        let exchange = async {
+            self.replies.send(|out| frontend::query(text, out)).await?;
+            let mut fields = Vec::new();
+            loop {
+                match self.frames.message().await? {
+                    (b'Z' | b'W', _) => return Ok(fields),
+                    (b'D', mut row) if row.len() >= 2 => {
+                        row.advance(2);
+                        while let Ok(length) = row.try_get_i32() {
+                            let field =
+                                row.split_to(usize::try_from(length).unwrap_or(0).min(row.len()));
+                            fields.push(String::from_utf8_lossy(&field).into_owned());
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        };
+        let result = tokio::time::timeout(timeout, exchange).await;
+        result.unwrap_or_else(|_| Err(StreamError::silence(&self.frames, timeout)))
+    }
+}
+
+impl Frames {
+    /// Waits for more bytes, and gives their number. Safe to cancel.
+    pub async fn fill(&mut self) -> Result<usize, Problem> {
+        if self.buffer.capacity() - self.buffer.len() < READ_BYTES / 4 {
+            self.buffer.reserve(READ_BYTES);
+        }
+        match self.io.read_buf(&mut self.buffer).await {
+            Ok(0) => Err(errors::unreachable(&self.address, "the connection was closed")),
+            Ok(count) => Ok(count),
+            Err(error) => Err(errors::unreachable(&self.address, error)),
+        }
+    }
+
+    /// The next frame among the bytes already read.
+    pub fn next(&mut self) -> Result<Option<Frame>, StreamError> {
+        while let Some((tag, mut body)) = self.buffered()? {
+            match (tag, body.try_get_u8()) {
+                (b'd', Ok(b'w')) if body.len() >= 24 => {
+                    // Skips two positions and a time, none of which orders transactions.
+                    body.advance(24);
+                    return Ok(Some(Frame::Data(body)));
+                }
+                (b'd', Ok(b'k')) if body.len() >= 8 => {
+                    return Ok(Some(Frame::Keepalive(Lsn(body.get_u64()))));
+                }
+                (b'c' | b'C', _) => {
+                    return Err(errors::unreachable(&self.address, "it ended the stream").into());
+                }
+                (b'd', _) => return Err(self.garbled().into()),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn garbled(&self) -> Problem {
+        errors::unreachable(&self.address, "what it sent is not Postgres's protocol")
+    }
+
+    async fn message(&mut self) -> Result<(u8, Bytes), StreamError> {
+        loop {
+            match self.buffered()? {
+                Some((b'N', _)) => {}
+                Some(message) => return Ok(message),
+                None => drop(self.fill().await?),
+            }
+        }
+    }
+
+    fn buffered(&mut self) -> Result<Option<(u8, Bytes)>, StreamError> {
+        let skipped = self.excess.min(self.buffer.len());
+        self.buffer.advance(skipped);
+        self.excess -= skipped;
+        let Some(&[tag, a, b, c, d]) = self.buffer.first_chunk() else { return Ok(None) };
+        let length = (u32::from_be_bytes([a, b, c, d]) as usize)
+            .checked_sub(4)
+            .ok_or_else(|| self.garbled())?;
+        let kept = length.min(MAX_MESSAGE_BYTES);
+        if self.buffer.len() < 5 + kept {
+            return Ok(None);
+        }
+        self.buffer.advance(5);
+        self.excess = length - kept;
+        let body = self.buffer.split_to(kept).freeze();
+        if tag != b'E' {
+            return Ok(Some((tag, body)));
+        }
+        let field = |name: u8| {
+            String::from_utf8_lossy(
+                body.split(|&byte| byte == 0)
+                    .find_map(|field| field.strip_prefix(&[name]))
+                    .unwrap_or_default(),
+            )
+        };
+        Err(StreamError {
+            problem: errors::from_server(&self.address, &field(b'C'), &field(b'M')),
+            code: field(b'C').into_owned(),
+        })
+    }
+}
+
+impl Replies {
+    /// Tells the server how far we have read and what it may forget, and asks it to answer.
+    pub async fn report(&mut self, received: Lsn, acknowledged: Lsn) -> Result<(), Problem> {
+        let mut update = vec![b'r'];
+        for position in [received, acknowledged, acknowledged] {
+            update.put_u64(position.0);
+        }
+        update.put_i64(jiff::Timestamp::now().as_microsecond() - POSTGRES_EPOCH * 1_000_000);
+        update.put_u8(1);
+        self.send(|out| frontend::CopyData::new(&update[..]).map(|message| message.write(out)))
+            .await
+    }
+
+    pub async fn close(mut self) {
+        let goodbye = |out: &mut BytesMut| {
+            frontend::terminate(out);
+            Ok(())
+        };
+        // Without the goodbye the server logs a lost connection, and no more.
+        let _ = self.send(goodbye).await;
+    }
+
+    async fn send(
+        &mut self,
+        write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
+    ) -> Result<(), Problem> {
+        let mut message = BytesMut::new();
+        let sent = async {
+            write(&mut message)?;
+            self.io.write_all(&message).await?;
+            self.io.flush().await
+        };
+        sent.await.map_err(|error| errors::unreachable(&self.address, error))
+    }
+}

@@ -1,0 +1,178 @@
+//! Key and URL templates, such as `product:{id}`.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::model::key::{Form, Key, RuleId};
+use crate::model::problem::Problem;
+
+const URL_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What a browser escapes in the literal part of a URL.
+const URL_LITERAL: &AsciiSet = &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
+
+/// Literal text around placeholders: `literals` has one more item than `placeholders`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Template {
+    form: Form,
+    literals: Vec<String>,
+    placeholders: Vec<String>,
+}
+
+impl Template {
+    pub fn key(text: &str) -> Result<Template, Problem> {
+        let template = Template::parse(text, Form::Exact)?;
+        if template.literals.iter().any(|literal| literal.contains('*')) {
+            return Err(Problem::error(
+                "a key template may not contain `*`, which marks wide keys",
+                "use another character",
+            ));
+        }
+        if template.literals.iter().all(String::is_empty) {
+            return Err(Problem::error(
+                "the key has no fixed text, so its wide key would match every key in a cache",
+                r#"add a prefix, as in "product:{id}""#,
+            ));
+        }
+        Ok(template)
+    }
+
+    pub fn url(text: &str) -> Result<Template, Problem> {
+        let mut template = Template::parse(text, Form::Url)?;
+        let invalid = || {
+            Problem::error(
+                format!(
+                    "`{text}` is not an absolute http(s) URL with a fixed host, no login and no `#`"
+                ),
+                r#"write it as in "https://shop.example/products/{slug}""#,
+            )
+        };
+        let start = &template.literals[0];
+        let host_start = start.find("://").ok_or_else(invalid)? + 3;
+        let host_end = match start[host_start..].find('/') {
+            Some(length) => host_start + length,
+            None if template.placeholders.is_empty() && !start.contains('?') => start.len(),
+            None => return Err(invalid()),
+        };
+        let site = url::Url::parse(&start[..host_end]).map_err(|_| invalid())?;
+        if !matches!(site.scheme(), "http" | "https")
+            || site.authority().contains('@')
+            || site.query().is_some()
+            || text.contains('#')
+        {
+            return Err(invalid());
+        }
+        template.literals[0] = format!("{site}{}", start.get(host_end + 1..).unwrap_or_default());
+        for literal in &mut template.literals {
+            *literal = utf8_percent_encode(literal, URL_LITERAL).to_string();
+        }
+        Ok(template)
+    }
+
+    fn parse(text: &str, form: Form) -> Result<Template, Problem> {
+        let unbalanced = || {
+            Problem::error(
+                format!("`{text}` has a brace that is not part of a placeholder"),
+                "write a placeholder as {name}, and a literal brace twice",
+            )
+        };
+        let (mut literals, mut placeholders) = (Vec::new(), Vec::new());
+        let mut literal = String::new();
+        let mut rest = text;
+        while let Some(at) = rest.find(['{', '}']) {
+            literal.push_str(&rest[..at]);
+            rest = &rest[at..];
+            if rest.starts_with("{{") || rest.starts_with("}}") {
+                literal.push_str(&rest[..1]);
+                rest = &rest[2..];
+                continue;
+            }
+            let (name, tail) = rest
+                .strip_prefix('{')
+                .and_then(|rest| rest.split_once('}'))
+                .ok_or_else(unbalanced)?;
+            if name.trim().is_empty() || name.contains('{') {
+                return Err(unbalanced());
+            }
+            literals.push(std::mem::take(&mut literal));
+            placeholders.push(name.trim().to_owned());
+            rest = tail;
+        }
+        literals.push(literal + rest);
+        Ok(Template { form, literals, placeholders })
+    }
+
+    pub fn form(&self) -> Form {
+        self.form
+    }
+
+    pub fn placeholders(&self) -> &[String] {
+        &self.placeholders
+    }
+
+    /// Writes the template to `out` with one value for each placeholder.
+    pub fn fill<'a>(&self, values: impl Iterator<Item = &'a str>, out: &mut String) {
+        out.clear();
+        out.push_str(&self.literals[0]);
+        for (value, literal) in values.zip(&self.literals[1..]) {
+            match self.form {
+                Form::Url => out.extend(utf8_percent_encode(value, URL_VALUE)),
+                _ => out.push_str(value),
+            }
+            out.push_str(literal);
+        }
+    }
+
+    /// The key that covers everything this template can give.
+    pub fn wide(&self, rule: RuleId) -> Key {
+        match self.form {
+            form if self.placeholders.is_empty() => Key::new(rule, form, &self.literals[0]),
+            Form::Url => Key::new(rule, Form::Prefix, &self.literals[0]),
+            _ => Key::new(rule, Form::Wide, &self.literals.join("*")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(template: Template, values: &[&str]) -> (String, String) {
+        let mut out = String::new();
+        template.fill(values.iter().copied(), &mut out);
+        (out, template.wide(RuleId(0)).text.to_string())
+    }
+
+    #[test]
+    fn keys_take_values_as_they_are() {
+        let template = Template::key("{{m}}:{a}:{ b }").unwrap();
+        assert_eq!(fill(template, &["x y", "{b}"]), ("{m}:x y:{b}".into(), "{m}:*:*".into()));
+    }
+
+    #[test]
+    fn values_stay_data_in_urls() {
+        let template = Template::url("https://Shop.Example:443/é/{a}?q={b}").unwrap();
+        assert_eq!(
+            fill(template, &["a/b?c", "&#*"]),
+            (
+                "https://shop.example/%C3%A9/a%2Fb%3Fc?q=%26%23%2A".into(),
+                "https://shop.example/%C3%A9/".into()
+            )
+        );
+    }
+
+    #[test]
+    fn bad_templates_are_refused() {
+        for bad in ["", "{id}", "a:{", "a:}", "a:{}", "a*:{id}", "a:{b{c}"] {
+            assert!(Template::key(bad).is_err(), "{bad}");
+        }
+        for bad in [
+            "/p/{id}",
+            "https://{host}/",
+            "https://a{b}",
+            "ftp://a/b",
+            "https://u:p@a/",
+            "https://a/#b",
+        ] {
+            assert!(Template::url(bad).is_err(), "{bad}");
+        }
+    }
+}

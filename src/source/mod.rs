@@ -1,0 +1,104 @@
+//! Sources read committed writes, run the rules on them, and hand on [`Batch`]es of stale keys.
+
+pub mod postgres;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use tokio::sync::{mpsc, watch};
+
+use crate::config::Section;
+use crate::model::key::RuleId;
+use crate::model::position::Position;
+use crate::model::problem::{Problem, Problems};
+use crate::model::time::{Clock, Moment};
+use crate::rules::{Rules, Stale};
+
+#[async_trait]
+pub trait Source: Send + Sync {
+    /// Everything that would stop the source from running these rules. Changes nothing.
+    async fn check(&self, rules: &Rules) -> Vec<Problem>;
+
+    /// Tells `say` what must be done before the first run, and does it if `apply` is set.
+    /// If that began a new log, gives its first position.
+    async fn setup(
+        &self,
+        rules: &Rules,
+        apply: bool,
+        say: Say<'_>,
+    ) -> Result<Option<Position>, Problems>;
+
+    async fn teardown(&self, say: Say<'_>) -> Result<(), Problems>;
+
+    /// Feeds batches until `feed.acks` closes, then passes the last acknowledgement on and returns.
+    /// Once started, it outlasts every outage.
+    async fn run(&self, feed: Feed) -> Result<(), Problems>;
+}
+
+/// Shows the user a line.
+pub type Say<'a> = &'a (dyn Fn(&str) + Sync);
+
+/// A source's connection to the daemon.
+pub struct Feed {
+    pub rules: Arc<Rules>,
+    pub clock: Clock,
+    pub resume: Resume,
+    /// Whether the daemon stops at the first batch that is `caught_up`.
+    pub once: bool,
+    pub batches: mpsc::Sender<Batch>,
+    /// The latest position that the source may forget.
+    pub acks: watch::Receiver<Option<Position>>,
+    pub health: Arc<Mutex<Health>>,
+}
+
+/// What the saved state says about earlier runs.
+#[derive(Clone, Debug)]
+pub enum Resume {
+    From(Position),
+    /// There is no state: this is the first start, unless the source remembers one.
+    Unsaved,
+    /// There was state, and it is unreadable.
+    Lost,
+}
+
+/// Keys that may be purged now: a reader would get the new data.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub stale: Stale,
+    /// May be acknowledged once this batch and all before it are delivered.
+    pub position: Option<Position>,
+    /// With this batch, every write committed before this moment has been handed on.
+    pub covers: Option<Moment>,
+    /// Which keys were stale before this batch is unknown, so the sketch must flag all.
+    pub history_lost: bool,
+    /// Rules whose writes cannot be seen at present, which the sketch must keep flagging.
+    pub blind: BTreeSet<RuleId>,
+    /// All that the source held at the start has been handed on.
+    pub caught_up: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Health {
+    pub streaming: bool,
+    pub reconnects: u64,
+    /// The size of the log that the server keeps for us.
+    pub retained_bytes: Option<u64>,
+    /// Why the source is not streaming, or why batches are being held.
+    pub obstacle: Option<Problem>,
+    /// Rules that no longer fit the tables.
+    pub broken: Vec<Problem>,
+}
+
+type Reader = fn(&Section, &str) -> Option<Box<dyn Source>>;
+
+pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
+    let types: &[(&str, Reader)] = &[("postgres", postgres::read)];
+    let Some(reader) =
+        section.require("type", r#""postgres", under [source]"#).choice("type", types)
+    else {
+        section.ignore_rest();
+        return None;
+    };
+    reader(section, pipeline)
+}

@@ -1,0 +1,210 @@
+//! Turns `pgoutput` messages into stale keys. No I/O happens here.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use smallvec::{SmallVec, smallvec};
+
+use super::pgoutput::{self, Field, Message, Old, Relation, Tuple};
+use super::view::View;
+use crate::model::change::{Cell, Change};
+use crate::model::position::Lsn;
+use crate::rules::{Cause, Stale};
+
+/// What a stretch of the stream made stale. It may hold part of a transaction: the server sends
+/// one only after its commit, so there is no need to keep it all in memory.
+#[derive(Debug, Default)]
+pub struct Chunk {
+    pub stale: Stale,
+    /// The transactions that must be visible before `stale` is purged.
+    pub xids: Vec<u32>,
+    /// How far a replica must have replayed before `stale` is purged.
+    pub replay: Lsn,
+    /// Every transaction that committed before this is in this chunk or an earlier one.
+    pub reached: Lsn,
+    /// Relations that changed and that no rule is known to watch.
+    pub strangers: BTreeSet<u32>,
+}
+
+struct Transaction {
+    xid: u32,
+    commit: Lsn,
+    rows: usize,
+    /// Tables that were widened because the transaction is so large.
+    widened: BTreeSet<usize>,
+}
+
+/// How a relation's fields map, by name, to the columns of a watched table.
+struct Binding {
+    table: usize,
+    /// For each field up to the last that rules read: its column, and whether it is in the identity.
+    fields: Vec<Option<(usize, bool)>>,
+}
+
+pub struct Decoder {
+    view: Arc<View>,
+    max_transaction_rows: usize,
+    relations: HashMap<u32, (Relation, Vec<Binding>)>,
+    transaction: Option<Transaction>,
+    chunk: Chunk,
+}
+
+type Row<'a> = SmallVec<[Cell<'a>; 16]>;
+
+impl Decoder {
+    pub fn new(view: Arc<View>, max_transaction_rows: usize) -> Decoder {
+        Decoder {
+            view,
+            max_transaction_rows,
+            relations: HashMap::default(),
+            transaction: None,
+            chunk: Chunk::default(),
+        }
+    }
+
+    pub fn handle_view(&mut self, view: &Arc<View>) {
+        if !Arc::ptr_eq(view, &self.view) {
+            self.view = Arc::clone(view);
+            for (relation, bindings) in self.relations.values_mut() {
+                *bindings = bind(view, relation);
+            }
+            self.transaction.iter_mut().for_each(|transaction| transaction.widened.clear());
+        }
+    }
+
+    pub fn handle_keepalive(&mut self, position: Lsn) {
+        if self.transaction.is_none() {
+            self.chunk.reached = self.chunk.reached.max(position);
+        }
+    }
+
+    pub fn handle_message(&mut self, bytes: &[u8]) {
+        match pgoutput::parse(bytes) {
+            Some(Message::Begin { commit, xid }) => {
+                self.transaction =
+                    Some(Transaction { xid, commit, rows: 0, widened: BTreeSet::new() });
+                return;
+            }
+            Some(Message::Commit { end }) => {
+                self.transaction = None;
+                return self.handle_keepalive(end);
+            }
+            Some(Message::Relation(relation)) => {
+                let bindings = bind(&self.view, &relation);
+                self.relations.insert(relation.oid, (relation, bindings));
+                return;
+            }
+            Some(Message::Other) => return,
+            Some(Message::Row { relation, old, new }) => self.row(relation, &old, new),
+            Some(Message::Truncate(relations)) => {
+                for table in relations.iter().flat_map(|&oid| self.view.tables_of(oid)) {
+                    self.view.plan.tables[*table].widen(Cause::Truncate, &mut self.chunk.stale);
+                }
+            }
+            None => self.unreadable(),
+        }
+        if let Some(transaction) = &self.transaction
+            && self.chunk.xids.last() != Some(&transaction.xid)
+        {
+            self.chunk.xids.push(transaction.xid);
+            self.chunk.replay = Lsn(transaction.commit.0.saturating_add(1));
+        }
+    }
+
+    pub fn keys(&self) -> usize {
+        self.chunk.stale.keys.len()
+    }
+
+    pub fn relations(&self) -> usize {
+        self.relations.len()
+    }
+
+    pub fn take(&mut self) -> Chunk {
+        std::mem::take(&mut self.chunk)
+    }
+
+    fn unreadable(&mut self) {
+        for table in &self.view.plan.tables {
+            table.widen(Cause::Unreadable, &mut self.chunk.stale);
+        }
+    }
+
+    fn row(&mut self, oid: u32, old: &Old, new: Option<Tuple>) {
+        let (Some((_, bindings)), Some(transaction)) =
+            (self.relations.get(&oid), &mut self.transaction)
+        else {
+            return self.unreadable();
+        };
+        if bindings.is_empty() {
+            self.chunk.strangers.insert(oid);
+            return;
+        }
+        self.chunk.stale.changes += 1;
+        transaction.rows += 1;
+        for binding in bindings {
+            let plan = &self.view.plan.tables[binding.table];
+            if transaction.rows <= self.max_transaction_rows {
+                let (old, new) = binding.rows(plan.table.columns.len(), old, new);
+                plan.apply(
+                    &Change { old: old.as_deref(), new: new.as_deref() },
+                    &mut self.chunk.stale,
+                );
+            } else if transaction.widened.insert(binding.table) {
+                plan.widen(Cause::LargeTransaction, &mut self.chunk.stale);
+            }
+        }
+    }
+}
+
+fn bind(view: &View, relation: &Relation) -> Vec<Binding> {
+    let binding = |&table: &usize| {
+        let plan = &view.plan.tables[table];
+        let field = |(name, identity): &(String, bool)| {
+            Some((plan.table.column(name).filter(|column| plan.reads.contains(column))?, *identity))
+        };
+        let mut fields: Vec<_> = relation.columns.iter().map(field).collect();
+        while fields.pop_if(|field| field.is_none()).is_some() {}
+        Binding { table, fields }
+    };
+    view.tables_of(relation.oid).iter().map(binding).collect()
+}
+
+impl Binding {
+    fn rows<'a>(
+        &self,
+        width: usize,
+        old: &Old<'a>,
+        new: Option<Tuple<'a>>,
+    ) -> (Option<Row<'a>>, Option<Row<'a>>) {
+        let old = match *old {
+            Old::None => None,
+            Old::SameIdentity => new.map(|tuple| self.row(width, tuple, true)),
+            Old::Identity(tuple) => Some(self.row(width, tuple, true)),
+            Old::Full(tuple) => Some(self.row(width, tuple, false)),
+        };
+        let mut new = new.map(|tuple| self.row(width, tuple, false));
+        for (before, after) in old.iter().flatten().zip(new.iter_mut().flatten()) {
+            if *after == Cell::Unchanged && *before != Cell::Unknown {
+                *after = before.clone();
+            }
+        }
+        (old, new)
+    }
+
+    fn row<'a>(&self, width: usize, tuple: Tuple<'a>, only_identity: bool) -> Row<'a> {
+        let mut row: Row = smallvec![Cell::Unknown; width];
+        for (target, field) in self.fields.iter().zip(tuple) {
+            if let Some((column, _)) = target.filter(|(_, identity)| *identity || !only_identity) {
+                row[column] = match field {
+                    Field::Null => Cell::Null,
+                    Field::Unchanged => Cell::Unchanged,
+                    Field::Text(bytes) => {
+                        str::from_utf8(bytes).map_or(Cell::Unknown, |text| Cell::Text(text.into()))
+                    }
+                };
+            }
+        }
+        row
+    }
+}

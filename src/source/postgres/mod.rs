@@ -1,0 +1,109 @@
+//! Postgres logical replication with `pgoutput`.
+//!
+//! A session has three parts: the `reader` turns the stream into keys, the `watcher` polls the
+//! server's position and catalog, and the `gate` hands keys on once readers can see their writes.
+
+mod coverage;
+mod decode;
+mod gate;
+mod pgoutput;
+mod reader;
+mod requirements;
+mod schema;
+mod server;
+mod session;
+mod setup;
+mod view;
+mod visibility;
+mod watcher;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::{Feed, Say, Source};
+use crate::config::Section;
+use crate::model::position::Position;
+use crate::model::problem::{Place, Problem, Problems};
+use crate::pg::Address;
+use crate::rules::Rules;
+
+struct Postgres {
+    address: Address,
+    replicas: Vec<Address>,
+    slot: String,
+    publication: String,
+    /// Whether the publication has the name that only this pipeline would choose.
+    default_publication: bool,
+    timeout: Duration,
+    max_transaction_rows: usize,
+    place: Place,
+    replicas_place: Place,
+}
+
+pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
+    let default_name: String = format!("purgeline_{}", pipeline.to_lowercase().replace('-', "_"));
+    let address = section.require("url", r#""${DATABASE_URL}""#).parsed("url", Address::parse);
+    let publication = section.parsed("publication", |name| match name.len() {
+        1..=63 if !name.contains('\0') => Ok(name.to_owned()),
+        _ => Err(Problem::error("this is not a publication's name", "use 1 to 63 bytes")),
+    });
+    let publication = publication.unwrap_or_else(|| default_name.clone());
+    Some(Box::new(Postgres {
+        replicas: section.list("replicas", Address::parse).unwrap_or_default(),
+        default_publication: publication == default_name,
+        publication,
+        slot: section.parsed("slot", slot_name).unwrap_or(default_name),
+        timeout: section
+            .duration_from("timeout", Duration::from_secs(1))
+            .unwrap_or(Duration::from_secs(20)),
+        max_transaction_rows: section
+            .count("max_transaction_rows", 1..=1_000_000_000)
+            .unwrap_or(1_000_000),
+        place: section.place("url"),
+        replicas_place: section.place("replicas"),
+        address: address?,
+    }))
+}
+
+fn slot_name(name: &str) -> Result<String, Problem> {
+    if (1..=63).contains(&name.len())
+        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+    {
+        return Ok(name.to_owned());
+    }
+    Err(Problem::error(
+        format!("`{name}` is not a slot's name"),
+        "use up to 63 lower-case letters, digits and underscores",
+    ))
+}
+
+impl Postgres {
+    fn locate(&self, problems: Problems) -> Problems {
+        Problems(problems.0.into_iter().map(|problem| problem.at(&self.place)).collect())
+    }
+}
+
+#[async_trait]
+impl Source for Postgres {
+    async fn check(&self, rules: &Rules) -> Vec<Problem> {
+        self.locate(Problems(setup::check(self, rules).await)).0
+    }
+
+    async fn setup(
+        &self,
+        rules: &Rules,
+        apply: bool,
+        say: Say<'_>,
+    ) -> Result<Option<Position>, Problems> {
+        setup::setup(self, rules, apply, say).await.map_err(|problems| self.locate(problems))
+    }
+
+    async fn teardown(&self, say: Say<'_>) -> Result<(), Problems> {
+        setup::teardown(self, say).await.map_err(|problem| self.locate(problem.into()))
+    }
+
+    async fn run(&self, feed: Feed) -> Result<(), Problems> {
+        session::run(self, feed).await.map_err(|problems| self.locate(problems))
+    }
+}

@@ -1,0 +1,269 @@
+//! What the tables and the publication lack, and the SQL that mends it. `check`, `setup` and the
+//! running daemon all judge by this one list.
+
+use std::collections::BTreeSet;
+
+use super::schema::{Family, Member, Schema};
+use crate::model::catalog::quote;
+use crate::model::key::RuleId;
+use crate::model::problem::{Problem, Severity};
+use crate::pg::literal;
+use crate::rules::{Plan, Rules, TablePlan};
+
+/// Marks a publication that `setup` may rewrite and `teardown` may drop.
+pub const OWNER_MARK: &str = "Managed by Purgeline";
+const RUN_SETUP: &str = "run `purgeline setup --apply`";
+
+#[derive(Debug, Default)]
+pub struct Requirements {
+    /// Problems that `statements` mend.
+    pub mendable: Vec<Problem>,
+    /// Problems that need a decision, and warnings.
+    pub others: Vec<Problem>,
+    /// To be run in one transaction, so that no table is ever published without an identity.
+    pub statements: Vec<String>,
+    /// Rules that read a table whose changes do not all arrive.
+    pub blind: BTreeSet<RuleId>,
+}
+
+impl Requirements {
+    pub fn find(
+        rules: &Rules,
+        plan: &Plan,
+        schema: &Schema,
+        default_publication: bool,
+    ) -> Requirements {
+        let mut found = Requirements {
+            others: plan.problems.clone(),
+            blind: plan.blind.clone(),
+            ..Requirements::default()
+        };
+        let watched: Vec<(&TablePlan, &Family)> = plan
+            .tables
+            .iter()
+            .filter_map(|table| Some((table, schema.family(&table.table.name)?)))
+            .collect();
+        for (table, family) in &watched {
+            let Some(&first) = table.rules.first() else { continue };
+            if let Some(problem) = family.members.iter().find_map(unstreamable) {
+                found.blind.extend(&table.rules);
+                found.others.push(rules[first].blame(problem));
+                continue;
+            }
+            for member in family.stores() {
+                found.identity(rules, table, schema, family, member);
+            }
+            if family.root().kind == 'p' && family.root().identity.is_empty() {
+                found.others.push(rules[first].blame(Problem::warning(
+                    format!("{} has no primary key, so once it is published, UPDATE and DELETE will fail on each new partition", table.table.name),
+                    "add a primary key, or set REPLICA IDENTITY FULL on every partition as you create it",
+                )));
+            }
+        }
+        found.publication(schema, &watched, default_publication);
+        found
+    }
+
+    pub fn problems(&self) -> Vec<Problem> {
+        self.others.iter().chain(&self.mendable).cloned().collect()
+    }
+
+    fn identity(
+        &mut self,
+        rules: &Rules,
+        table: &TablePlan,
+        schema: &Schema,
+        family: &Family,
+        member: &Member,
+    ) {
+        let name = member.name();
+        let mut problems: Vec<Problem> = Vec::new();
+        let statement = format!("ALTER TABLE {name} REPLICA IDENTITY FULL;");
+        let mut blamed = BTreeSet::new();
+        for (rule, column) in table
+            .lacks_old
+            .iter()
+            .filter(|(rule, column)| !member.sends_old(column) && blamed.insert(*rule))
+        {
+            problems.push(rules[*rule].blame(Problem::error(
+                format!("it needs the old value of `{column}`, which {name} does not send"),
+                format!(r#"{statement} (`purgeline setup --apply` runs it), or accept wide keys with missing_old = "wide""#),
+            )));
+        }
+        if let Some(&rule) =
+            table.rules.first().filter(|_| problems.is_empty() && !member.has_identity())
+        {
+            let published = schema.listings(member).next().is_some();
+            problems.push(rules[rule].blame(Problem {
+                severity: if published { Severity::Error } else { Severity::Warning },
+                ..Problem::error(
+                    format!("{name} has no replica identity, without which UPDATE and DELETE fail on a published table"),
+                    format!("add a primary key, or {statement} (`purgeline setup --apply` runs it)"),
+                )
+            }));
+        }
+        match full_identity_hazard(schema, family, member) {
+            Some(hazard) if !problems.is_empty() || member.full_identity => {
+                let problem = Problem::error(
+                    format!(
+                        "with REPLICA IDENTITY FULL, UPDATE and DELETE fail on {name}, because {hazard}"
+                    ),
+                    r#"remove that cause; or use a primary key as its identity, and set missing_old = "wide" on rules that need more"#,
+                );
+                self.others.extend(table.rules.first().map(|&rule| rules[rule].blame(problem)));
+            }
+            _ if problems.is_empty() => {}
+            _ => {
+                self.mendable.extend(problems);
+                if !self.statements.contains(&statement) {
+                    self.statements.push(statement);
+                }
+            }
+        }
+    }
+
+    fn publication(
+        &mut self,
+        schema: &Schema,
+        watched: &[(&TablePlan, &Family)],
+        default_name: bool,
+    ) {
+        let name = quote(&schema.publication_name);
+        // A partitioned table brings its partitions along; children by inheritance are named one by one.
+        let mut wanted: Vec<&Member> = watched
+            .iter()
+            .flat_map(|(_, family)| {
+                family
+                    .members
+                    .iter()
+                    .filter(|member| !member.partition || member.oid == family.root().oid)
+            })
+            .collect();
+        wanted.sort_by_key(|member| member.oid);
+        wanted.dedup_by_key(|member| member.oid);
+        let list = |members: &[&Member]| {
+            members
+                .iter()
+                .map(|member| format!("ONLY {}", member.name()))
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        let generated =
+            if schema.major_version >= 18 { ", publish_generated_columns = stored" } else { "" };
+        let options = format!(
+            "(publish = 'insert, update, delete, truncate', publish_via_partition_root = false{generated})"
+        );
+
+        let Some(publication) = &schema.publication else {
+            self.blind.extend(watched.iter().flat_map(|(table, _)| &table.rules));
+            self.mendable.push(missing_publication(schema, Severity::Warning));
+            self.statements.push(format!(
+                "CREATE PUBLICATION {name} FOR TABLE {} WITH {options};",
+                list(&wanted)
+            ));
+            self.statements
+                .push(format!("COMMENT ON PUBLICATION {name} IS {};", literal(OWNER_MARK)));
+            return;
+        };
+        let ours = default_name || publication.comment.as_deref() == Some(OWNER_MARK);
+        let not_ours =
+            "leave source.publication out, so that Purgeline makes a publication of its own";
+        let (mut reset_options, mut reset_tables) = (false, false);
+        let mut absent: Vec<&Member> = Vec::new();
+        for (table, family) in watched {
+            let table_name = &table.table.name;
+            let is_partitioned = family.members.iter().any(|member| member.partition);
+            let has_stored = schema.major_version >= 18
+                && family.columns.iter().any(|column| column.generated == "s");
+            let bad_options = !publication.complete
+                || (publication.via_root && is_partitioned)
+                || (has_stored && !publication.generated);
+            let narrowed = family
+                .stores()
+                .flat_map(|member| schema.listings(member))
+                .any(|listing| listing.filtered || listing.listed_columns);
+            let missing = |member: &&Member| schema.listings(member).next().is_none();
+            if bad_options || narrowed {
+                let cause = if narrowed {
+                    format!(
+                        "publication {name} has a row filter or column list on {table_name}, which hides writes"
+                    )
+                } else {
+                    format!("publication {name} hides writes to {table_name}: it needs {options}")
+                };
+                if ours { &mut self.mendable } else { &mut self.others }
+                    .push(Problem::error(cause, if ours { RUN_SETUP } else { not_ours }));
+            } else if let Some(member) = family.members.iter().find(missing) {
+                self.mendable.push(Problem::error(
+                    format!(
+                        "{} is not in publication {name}, so its writes are not seen",
+                        member.name()
+                    ),
+                    RUN_SETUP,
+                ));
+            } else {
+                continue;
+            }
+            self.blind.extend(&table.rules);
+            reset_options |= bad_options;
+            reset_tables |= narrowed;
+            absent = wanted.iter().copied().filter(missing).collect();
+        }
+        let has_extras =
+            publication.entries.iter().any(|oid| wanted.iter().all(|member| member.oid != *oid));
+        if ours && reset_options {
+            self.statements.push(format!("ALTER PUBLICATION {name} SET {options};"));
+        }
+        if ours && (reset_tables || has_extras) {
+            self.statements.push(format!("ALTER PUBLICATION {name} SET TABLE {};", list(&wanted)));
+        } else if !absent.is_empty() {
+            self.statements.push(format!("ALTER PUBLICATION {name} ADD TABLE {};", list(&absent)));
+        }
+    }
+}
+
+pub fn missing_publication(schema: &Schema, severity: Severity) -> Problem {
+    Problem {
+        severity,
+        ..Problem::error(
+            format!("there is no publication {}", quote(&schema.publication_name)),
+            RUN_SETUP,
+        )
+    }
+}
+
+fn unstreamable(member: &Member) -> Option<Problem> {
+    let name = member.name();
+    let (what, remedy) = match member.kind {
+        'v' | 'm' => ("a view", "name the table that holds the rows".to_owned()),
+        'f' => {
+            ("a foreign table", "run a pipeline beside the database that holds the rows".to_owned())
+        }
+        _ if !member.logged => ("unlogged", format!("ALTER TABLE {name} SET LOGGED;")),
+        _ => return None,
+    };
+    Some(Problem::error(
+        format!("{name} is {what}, so Postgres does not stream its changes"),
+        remedy,
+    ))
+}
+
+/// Postgres refuses to update a table whose identity has a column that some publication leaves out.
+fn full_identity_hazard(schema: &Schema, family: &Family, member: &Member) -> Option<String> {
+    let generated = |kind: &str| {
+        family.columns.iter().find(|column| schema.major_version >= 18 && column.generated == kind)
+    };
+    if let Some(column) = generated("v") {
+        return Some(format!("its virtual column `{}` cannot be published", column.name));
+    }
+    let others = member
+        .listings
+        .iter()
+        .filter(|listing| listing.updates && listing.publication != schema.publication_name);
+    let mut narrow = others.filter(|listing| {
+        listing.listed_columns || (generated("s").is_some() && !listing.generated)
+    });
+    narrow.next().map(|listing| {
+        format!("publication {} leaves some of its columns out", quote(&listing.publication))
+    })
+}

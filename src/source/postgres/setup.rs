@@ -1,0 +1,149 @@
+//! `check`, `setup` and `teardown`.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::Postgres;
+use super::requirements::OWNER_MARK;
+use super::schema::Schema;
+use super::server::{self, Server};
+use super::view::View;
+use super::visibility::Replica;
+use crate::model::catalog::quote;
+use crate::model::position::{Position, WalPosition};
+use crate::model::problem::{Problem, Problems};
+use crate::pg::{Replication, Sql, literal};
+use crate::rules::Rules;
+use crate::source::Say;
+
+/// Creating a slot waits for the transactions that are under way, however long they take.
+const SLOT_TIMEOUT: Duration = Duration::from_secs(3600);
+
+pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
+    let replication = Replication::connect(&source.address, source.timeout).await;
+    let mut problems = Vec::from_iter(replication.as_ref().err().cloned());
+    let inspection = async {
+        let sql = Sql::connect(&source.address, source.timeout).await?;
+        let server = Server::load(&sql, &source.slot).await?;
+        let view = View::load(source, rules, &sql, server.major_version).await?;
+        Ok((server, view))
+    };
+    match inspection.await {
+        Ok((server, view)) => {
+            problems.extend(
+                server
+                    .problems(source)
+                    .into_iter()
+                    .chain(view.requirements.problems())
+                    .chain(server.advice()),
+            );
+            if view.schema.publication.is_some()
+                && server.slot.as_ref().is_none_or(|slot| slot.lost)
+            {
+                problems.push(Problem::warning(
+                    format!("slot {} is missing or invalidated, so writes are not being kept", source.slot),
+                    "start the daemon: it creates the slot, and purges everything if it has run before",
+                ));
+            }
+        }
+        Err(problem) if !problems.contains(&problem) => problems.push(problem),
+        Err(_) => {}
+    }
+    for address in &source.replicas {
+        problems.extend(Replica::new(address, source).replayed().await.err());
+    }
+    problems
+}
+
+pub async fn setup(
+    source: &Postgres,
+    rules: &Rules,
+    apply: bool,
+    say: Say<'_>,
+) -> Result<Option<Position>, Problems> {
+    // Printing needs no right to replicate; applying must not begin without it.
+    let replication = if apply {
+        Some(Replication::connect(&source.address, source.timeout).await?)
+    } else {
+        None
+    };
+    let sql = Sql::connect(
+        replication.as_ref().map_or(&source.address, Replication::address),
+        SLOT_TIMEOUT,
+    )
+    .await?;
+    let server = Server::load(&sql, &source.slot).await?;
+    let requirements = View::load(source, rules, &sql, server.major_version).await?.requirements;
+    for warning in
+        Problems::refuse(server.problems(source).into_iter().chain(requirements.others).collect())?
+    {
+        tracing::warn!("{}", warning.line());
+    }
+    let statements = requirements.statements.join("\n");
+    // Waiting for a lock would make every query on the table wait behind us.
+    let script = format!("BEGIN;\nSET LOCAL lock_timeout = '2s';\n{statements}\nCOMMIT;");
+    say(if statements.is_empty() {
+        "-- The tables and the publication need no change."
+    } else {
+        &script
+    });
+    let create_slot = format!(
+        "SELECT pg_create_logical_replication_slot({}, 'pgoutput');",
+        literal(&source.slot)
+    );
+    let Some(replication) = replication else {
+        if server.slot.is_none() {
+            say(&format!(
+                "-- Then `setup --apply` (or the first `run`) creates the slot:\n-- {create_slot}"
+            ));
+        }
+        return Ok(None);
+    };
+    if !statements.is_empty() {
+        sql.execute(&script).await?;
+    }
+    if server.slot.is_some() {
+        return Ok(None);
+    }
+    say(&create_slot);
+    // Read before the slot exists, so that DDL in between counts as a change.
+    let tables = View::load(source, rules, &sql, server.major_version).await?.fingerprints;
+    let lsn = server::create_slot(&sql, &source.slot).await?;
+    Ok(Some(Position::Postgres(WalPosition {
+        system_id: replication.system_id,
+        timeline: replication.timeline,
+        epoch: 0,
+        lsn,
+        tables,
+    })))
+}
+
+pub async fn teardown(source: &Postgres, say: Say<'_>) -> Result<(), Problem> {
+    let sql = Sql::connect(&source.address, source.timeout).await?;
+    match server::await_slot(&sql, &source.slot, |slot| slot.active_pid.is_none()).await? {
+        Some(slot) if slot.suitable => {
+            server::drop_slot(&sql, &source.slot).await?;
+            say(&format!("Dropped slot {}.", source.slot));
+        }
+        Some(_) => say(&format!(
+            "Left slot {}, which belongs to another database or output plugin.",
+            source.slot
+        )),
+        None => say(&format!("There is no slot {}.", source.slot)),
+    }
+    let version = Server::load(&sql, &source.slot).await?.major_version;
+    let name = quote(&source.publication);
+    match Schema::load(&sql, version, &BTreeSet::new(), &source.publication).await?.publication {
+        Some(publication)
+            if source.default_publication || publication.comment.as_deref() == Some(OWNER_MARK) =>
+        {
+            sql.execute(&format!("DROP PUBLICATION IF EXISTS {name}")).await?;
+            say(&format!(
+                "Dropped publication {name}. Replica identities stay as they are, since other readers may rely on them."
+            ));
+        }
+        Some(_) => say(&format!("Left publication {name}, which `setup` did not create.")),
+        None => say(&format!("There is no publication {name}.")),
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! The rules compiled against one reading of the catalog.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Postgres;
+use super::requirements::Requirements;
+use super::schema::Schema;
+use crate::model::key::RuleId;
+use crate::model::position::Fingerprint;
+use crate::model::problem::Problem;
+use crate::pg::Sql;
+use crate::rules::{Plan, Rules};
+
+pub struct View {
+    pub schema: Schema,
+    pub plan: Plan,
+    pub requirements: Requirements,
+    pub fingerprints: Arc<BTreeMap<String, Fingerprint>>,
+    /// Rules on tables that have partitions or children.
+    pub partitioned: BTreeSet<RuleId>,
+    /// For each relation, the watched tables that show its rows, as indexes into the plan.
+    tables: HashMap<u32, Vec<usize>>,
+}
+
+impl View {
+    pub async fn load(
+        source: &Postgres,
+        rules: &Rules,
+        sql: &Sql,
+        major_version: u32,
+    ) -> Result<View, Problem> {
+        Ok(View::new(
+            source,
+            rules,
+            Schema::load(sql, major_version, &rules.tables(), &source.publication).await?,
+        ))
+    }
+
+    /// Gives a new view if the catalog has changed.
+    pub async fn reload(
+        &self,
+        source: &Postgres,
+        rules: &Rules,
+        sql: &Sql,
+    ) -> Result<Option<View>, Problem> {
+        let schema =
+            Schema::load(sql, self.schema.major_version, &rules.tables(), &source.publication)
+                .await?;
+        Ok((schema != self.schema).then(|| View::new(source, rules, schema)))
+    }
+
+    fn new(source: &Postgres, rules: &Rules, schema: Schema) -> View {
+        let plan = Plan::compile(rules, &schema.catalog());
+        let mut tables = HashMap::<u32, Vec<usize>>::default();
+        let (mut fingerprints, mut partitioned) = (BTreeMap::new(), BTreeSet::new());
+        for (index, table) in plan.tables.iter().enumerate() {
+            let Some(family) = schema.family(&table.table.name) else { continue };
+            fingerprints.insert(table.table.name.to_string(), schema.fingerprint(family));
+            for member in &family.members {
+                tables.entry(member.oid).or_default().push(index);
+            }
+            if family.members.len() > 1 || family.root().kind == 'p' {
+                partitioned.extend(&table.rules);
+            }
+        }
+        let requirements = Requirements::find(rules, &plan, &schema, source.default_publication);
+        View {
+            schema,
+            plan,
+            requirements,
+            fingerprints: Arc::new(fingerprints),
+            partitioned,
+            tables,
+        }
+    }
+
+    pub fn tables_of(&self, relation: u32) -> &[usize] {
+        self.tables.get(&relation).map_or(&[], Vec::as_slice)
+    }
+
+    /// The rules whose results may have changed, with no row event, since the tables were `earlier`.
+    pub fn altered_since(&self, earlier: &BTreeMap<String, Fingerprint>) -> BTreeSet<RuleId> {
+        let altered = self.plan.tables.iter().filter(|table| {
+            let name = table.table.name.to_string();
+            self.fingerprints
+                .get(&name)
+                .zip(earlier.get(&name))
+                .is_none_or(|(now, then)| now.invalidates(then))
+        });
+        let mut rules: BTreeSet<RuleId> =
+            altered.flat_map(|table| table.rules.iter().copied()).collect();
+        if earlier.keys().any(|name| !self.fingerprints.contains_key(name)) {
+            rules.extend(&self.plan.blind);
+        }
+        rules
+    }
+}

@@ -1,0 +1,121 @@
+//! Whether a reader would see a write: on the primary, and on each replica.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::Postgres;
+use crate::model::position::Lsn;
+use crate::model::problem::{Place, Problem};
+use crate::pg::{Address, Sql};
+
+/// Which transactions had finished, as `pg_current_snapshot()` tells it.
+#[derive(Debug)]
+pub struct Snapshot {
+    /// No transaction from this one on had finished. The stream gives only the low 32 bits of an id.
+    horizon: u32,
+    running: Vec<u32>,
+}
+
+impl Snapshot {
+    pub async fn take(sql: &Sql) -> Result<Snapshot, Problem> {
+        let text: Option<String> = sql.value("SELECT pg_current_snapshot()::text", &[]).await?;
+        text.unwrap_or_default().parse().map_err(|error| sql.unexpected(error))
+    }
+
+    /// Ids wrap around, but Postgres keeps all that are in use within 2^31 of each other.
+    pub fn sees(&self, xid: u32) -> bool {
+        xid.wrapping_sub(self.horizon).cast_signed() < 0 && !self.running.contains(&xid)
+    }
+}
+
+impl FromStr for Snapshot {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Snapshot, Self::Err> {
+        let low_bits = |id: &str| id.parse::<u64>().map(|id| id as u32);
+        let mut parts = text.split(':').skip(1);
+        Ok(Snapshot {
+            horizon: low_bits(parts.next().unwrap_or_default())?,
+            running: parts
+                .next()
+                .unwrap_or_default()
+                .split_terminator(',')
+                .map(low_bits)
+                .collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+pub struct Replica<'a> {
+    address: &'a Address,
+    place: &'a Place,
+    timeout: Duration,
+    sql: Option<Sql>,
+    known: Lsn,
+}
+
+impl<'a> Replica<'a> {
+    pub fn new(address: &'a Address, source: &'a Postgres) -> Replica<'a> {
+        Replica {
+            address,
+            place: &source.replicas_place,
+            timeout: source.timeout,
+            sql: None,
+            known: Lsn(0),
+        }
+    }
+
+    /// Says why the replica cannot be counted as having replayed up to `position`, if it cannot.
+    pub async fn has_replayed(&mut self, position: Lsn) -> Result<(), Problem> {
+        if self.known >= position || self.replayed().await? >= position {
+            return Ok(());
+        }
+        Err(Problem::outage(
+            format!("purges are waiting for replica {} to replay their writes", self.address),
+            "let it catch up, or stop reading from it and remove it from source.replicas",
+        ))
+    }
+
+    pub async fn replayed(&mut self) -> Result<Lsn, Problem> {
+        self.known = self.ask().await.map_err(|problem| problem.about("replica").at(self.place))?;
+        Ok(self.known)
+    }
+
+    async fn ask(&mut self) -> Result<Lsn, Problem> {
+        let sql = match self.sql.take() {
+            Some(sql) => sql,
+            None => Sql::connect(self.address, self.timeout).await?,
+        };
+        let replayed: Option<Lsn> = sql
+            .json("SELECT (pg_last_wal_replay_lsn() - '0/0')::text WHERE pg_is_in_recovery()", &[])
+            .await?;
+        self.sql = Some(sql);
+        replayed.ok_or_else(|| {
+            Problem::error(
+                format!("{} is not a physical standby", self.address),
+                "remove it from source.replicas",
+            )
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn visibility_holds_across_the_wrap_of_32_bits() {
+        let snapshot: Snapshot = "4294967290:4294967300:4294967290,4294967299".parse().unwrap();
+        for (xid, visible) in [
+            (4_294_967_289, true),
+            (4_294_967_290, false),
+            (u32::MAX, true),
+            (3, false),
+            (4, false),
+            (9, false),
+        ] {
+            assert_eq!(snapshot.sees(xid), visible, "{xid}");
+        }
+        assert!("7:7:".parse::<Snapshot>().unwrap().sees(6));
+    }
+}

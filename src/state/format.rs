@@ -1,0 +1,111 @@
+//! The stored form of the state. `docs/architecture.md` describes the layout.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Loaded, State};
+use crate::model::position::Position;
+use crate::model::problem::Problem;
+use crate::sketch::Snapshot;
+
+const MAGIC: &[u8; 8] = b"PURGELN\n";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    position: Option<Position>,
+    hashes: u32,
+    cells: usize,
+    wide: BTreeMap<String, u32>,
+}
+
+pub fn encode(state: State) -> Vec<u8> {
+    let Snapshot { hashes, cells, wide } = state.sketch;
+    let header = Header { position: state.position, hashes, cells: cells.len(), wide };
+    let header = serde_json::to_vec(&header).expect("the header has only strings as map keys");
+    let mut bytes =
+        [MAGIC, &VERSION.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header].concat();
+    bytes.extend(
+        cells
+            .chunks(8)
+            .map(|eight| eight.iter().rev().fold(0, |byte, &cell| byte << 1 | u8::from(cell != 0))),
+    );
+    for cell in cells.iter().filter(|&&cell| cell != 0) {
+        bytes.extend_from_slice(&cell.to_le_bytes());
+    }
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+pub fn decode(bytes: &[u8]) -> Result<Loaded, Problem> {
+    let intact = bytes
+        .split_last_chunk()
+        .filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum));
+    let Some((version, body)) = intact.and_then(|(body, _)| number(body.strip_prefix(MAGIC)?))
+    else {
+        return Ok(Loaded::Corrupt);
+    };
+    if version > VERSION {
+        return Err(Problem::error(
+            format!(
+                "the saved state has format {version}, and this release reads only up to {VERSION}"
+            ),
+            "run the newer release; or delete the state, after which browsers revalidate everything for max_ttl",
+        ));
+    }
+    Ok(decode_body(body).map_or(Loaded::Corrupt, Loaded::Found))
+}
+
+fn decode_body(body: &[u8]) -> Option<State> {
+    let (length, body) = number(body)?;
+    let (header, body) = body.split_at_checked(length as usize)?;
+    let header: Header = serde_json::from_slice(header).ok()?;
+    // The bitmap must be there in full, so a header cannot ask for much more memory than the input has.
+    let (live, expiries) = body.split_at_checked(header.cells.div_ceil(8))?;
+    let mut expiries = expiries.as_chunks().0.iter().copied().map(u32::from_le_bytes);
+    let cells = (0..header.cells)
+        .map(|cell| if live[cell / 8] >> (cell % 8) & 1 == 1 { expiries.next() } else { Some(0) })
+        .collect::<Option<_>>()?;
+    Some(State {
+        position: header.position,
+        sketch: Snapshot { hashes: header.hashes, cells, wide: header.wide },
+    })
+}
+
+fn number(bytes: &[u8]) -> Option<(u32, &[u8])> {
+    bytes.split_first_chunk().map(|(number, rest)| (u32::from_le_bytes(*number), rest))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn state() -> State {
+        let sketch = Snapshot {
+            hashes: 7,
+            cells: vec![0, 5, 0, 0, 0, 0, 0, 0, 9, u32::MAX],
+            wide: [("p:*".into(), 9)].into(),
+        };
+        State { position: None, sketch }
+    }
+
+    #[test]
+    fn any_damage_is_noticed() {
+        let bytes = encode(state());
+        assert_eq!(decode(&bytes).unwrap(), Loaded::Found(state()));
+        for at in 0..bytes.len() {
+            let mut flipped = bytes.clone();
+            flipped[at] ^= 4;
+            assert_eq!(decode(&flipped).unwrap(), Loaded::Corrupt);
+            assert_eq!(decode(&bytes[..at]).unwrap(), Loaded::Corrupt);
+        }
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_rather_than_replaced() {
+        let mut bytes = [MAGIC, &2u32.to_le_bytes()[..]].concat();
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        assert!(decode(&bytes).unwrap_err().cause.contains("format 2"));
+    }
+}

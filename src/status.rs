@@ -1,0 +1,177 @@
+//! What the daemon knows about itself, for `/v1/status`, `/metrics` and `/readyz`.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::delivery::{Courier, Report};
+use crate::freshness::Freshness;
+use crate::model::key::RuleId;
+use crate::model::lock;
+use crate::model::problem::{Problem, Severity};
+use crate::model::time::{Clock, Moment, millis};
+use crate::rules::{Cause, Rules};
+use crate::source::Health;
+
+/// The running pipeline's parts.
+pub struct Live {
+    pub name: String,
+    pub clock: Clock,
+    pub started: Moment,
+    pub max_lag: Duration,
+    pub rules: Arc<Rules>,
+    pub freshness: Arc<Freshness>,
+    pub couriers: Vec<Arc<Courier>>,
+    pub source: Arc<Mutex<Health>>,
+    pub tally: Mutex<Tally>,
+}
+
+#[derive(Clone, Default)]
+pub struct Tally {
+    pub changes: u64,
+    /// By rule.
+    pub keys: Vec<u64>,
+    pub widened: BTreeMap<(RuleId, Cause), u64>,
+    pub checkpoints: u64,
+    pub store_problem: Option<Problem>,
+    pub draining: bool,
+}
+
+#[derive(Serialize)]
+pub struct Status {
+    pub name: String,
+    pub version: &'static str,
+    pub uptime_s: u64,
+    pub ready: bool,
+    /// Why it is not ready, each with its remedy.
+    pub problems: Vec<String>,
+    pub source: SourceStatus,
+    pub rules: BTreeMap<String, RuleStatus>,
+    pub sinks: BTreeMap<String, SinkStatus>,
+    pub sketch: SketchStatus,
+    pub checkpoints: u64,
+}
+
+#[derive(Serialize)]
+pub struct SourceStatus {
+    pub streaming: bool,
+    /// The sketch's age, or the uptime until the source has first caught up.
+    pub lag_ms: u64,
+    pub changes: u64,
+    pub reconnects: u64,
+    pub retained_bytes: Option<u64>,
+}
+
+#[derive(Serialize)]
+pub struct RuleStatus {
+    pub keys: u64,
+    pub widened: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Serialize)]
+pub struct SinkStatus {
+    pub backlog: u64,
+    pub awaiting_second_purge: u64,
+    pub oldest_ms: u64,
+    pub delivered: u64,
+    pub calls: u64,
+    pub failures: u64,
+    pub widened: BTreeMap<&'static str, u64>,
+    pub error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct SketchStatus {
+    pub bits: u64,
+    pub hashes: u32,
+    pub false_positive_rate: f64,
+    pub wide: Vec<String>,
+}
+
+impl Live {
+    pub fn status(&self) -> Status {
+        let now = self.clock.now();
+        let (health, tally) = (lock(&self.source).clone(), lock(&self.tally).clone());
+        let filter = self.freshness.sketch.filter(now);
+        let problems = self.problems();
+        let rule = |id: RuleId| RuleStatus {
+            keys: tally.keys.get(id.index()).copied().unwrap_or(0),
+            widened: tally
+                .widened
+                .iter()
+                .filter(|((rule, _), _)| *rule == id)
+                .map(|((_, cause), count)| (cause.label(), *count))
+                .collect(),
+        };
+        Status {
+            name: self.name.clone(),
+            version: env!("CARGO_PKG_VERSION"),
+            uptime_s: now.since(self.started).as_secs(),
+            ready: problems.is_empty(),
+            problems,
+            source: SourceStatus {
+                streaming: health.streaming,
+                lag_ms: millis(now.since(self.freshness.sketch.covered().max(self.started))),
+                changes: tally.changes,
+                reconnects: health.reconnects,
+                retained_bytes: health.retained_bytes,
+            },
+            rules: self.rules.iter().map(|each| (each.name.clone(), rule(each.id))).collect(),
+            sinks: self
+                .couriers
+                .iter()
+                .map(|courier| (courier.name.clone(), SinkStatus::from(courier.report())))
+                .collect(),
+            sketch: SketchStatus {
+                bits: filter.bits() as u64,
+                hashes: filter.hashes,
+                false_positive_rate: filter.false_positive_rate(),
+                wide: filter.wide,
+            },
+            checkpoints: tally.checkpoints,
+        }
+    }
+
+    /// Empty when the daemon is ready.
+    pub fn problems(&self) -> Vec<String> {
+        let health = lock(&self.source).clone();
+        let covered = self.freshness.sketch.covered();
+        let mut problems: Vec<String> = health.broken.iter().map(Problem::line).collect();
+        if !health.streaming || self.clock.now().since(covered) > self.max_lag {
+            problems.push(match health.obstacle {
+                Some(obstacle) => obstacle.line(),
+                None if !health.streaming => "connecting to the source".into(),
+                None if covered < self.started => "catching up with the source".into(),
+                None => format!("the source lags by more than server.max_lag ({:?})", self.max_lag),
+            });
+        }
+        for courier in &self.couriers {
+            if let Some((problem, lasted)) = courier.trouble()
+                && (problem.severity == Severity::Error || lasted > self.max_lag)
+            {
+                problems.push(problem.about(format_args!("sink `{}`", courier.name)).line());
+            }
+        }
+        let tally = lock(&self.tally);
+        problems.extend(tally.store_problem.as_ref().map(Problem::line));
+        problems.extend(tally.draining.then(|| "shutting down".into()));
+        problems
+    }
+}
+
+impl From<Report> for SinkStatus {
+    fn from(report: Report) -> SinkStatus {
+        SinkStatus {
+            backlog: report.backlog as u64,
+            awaiting_second_purge: report.awaiting_second_purge as u64,
+            oldest_ms: millis(report.oldest),
+            delivered: report.totals.delivered,
+            calls: report.totals.calls,
+            failures: report.totals.failures,
+            widened: report.totals.widened,
+            error: report.problem.as_ref().map(Problem::line),
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! The real binary against real servers. Run them with `scripts/test`.
+
+mod commands;
+mod connections;
+mod ddl;
+mod delivery;
+mod races;
+mod rows;
+mod shop;
+mod sketch;
+mod slot;
+mod support;
+
+/// One table and one rule, for tests that are about something else.
+const ITEMS: &str = "CREATE TABLE items (id int PRIMARY KEY, value text)";
+const ITEM_RULE: &str = "[records.item]\ntable = 'items'\nkey = 'item:{id}'\n";
+
+fn insert(first: u32, last: u32) -> String {
+    format!("INSERT INTO items SELECT generate_series({first}, {last})")
+}
+
+fn webhook(name: &str, web: &support::Web) -> String {
+    format!("[sinks.{name}]\ntype = 'webhook'\nurl = '{}/hook'\n", web.url())
+}
