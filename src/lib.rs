@@ -22,3 +22,14 @@ mod status;
 mod tls;
 
 pub use cli::main;
+
+/// For this repository's benchmarks; not part of the public API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::config::read_text;
+    pub use crate::model::catalog::{Catalog, Column, Storage, Table, TableName};
+    pub use crate::model::change::{Cell, Change};
+    pub use crate::model::value::Kind;
+    pub use crate::rules::{Plan, Rules, Stale};
+}

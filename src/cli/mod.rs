@@ -1,6 +1,7 @@
 //! The command line.
 
 mod check;
+mod explain;
 mod setup;
 
 use std::io::{IsTerminal, Write};
@@ -31,6 +32,13 @@ enum Command {
         /// Read only the file, and contact no server.
         #[arg(long)]
         offline: bool,
+    },
+    /// Show what each rule watches and how it gets its keys, or try the rules on a change.
+    Explain {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        #[command(flatten)]
+        sample: explain::Sample,
     },
     /// Print the SQL that a pipeline needs.
     Setup {
@@ -93,6 +101,9 @@ pub fn main() -> ExitCode {
 async fn execute(command: Command) -> Result<(), Problems> {
     match command {
         Command::Check { pipeline, offline } => check::run(&pipeline, offline).await,
+        Command::Explain { pipeline, sample } => {
+            explain::run(&Pipeline::load(&pipeline)?, &sample).await
+        }
         Command::Setup { pipeline, apply } => {
             setup::setup(&Pipeline::load(&pipeline)?, apply).await
         }

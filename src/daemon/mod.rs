@@ -72,7 +72,17 @@ pub async fn run(pipeline: Pipeline, once: bool) -> Result<(), Problems> {
         acks,
         health: Arc::clone(&live.source),
     };
-    let mut reading = tokio::spawn(async move { source.run(feed).await });
+    let mut reading = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        runtime
+            .map_err(|error| {
+                Problem::error(
+                    format!("cannot start the source: {error}"),
+                    "raise the limit on open files",
+                )
+            })?
+            .block_on(source.run(feed))
+    });
 
     let latest = Latest::default();
     let checkpointer = Checkpointer::new(&live, &*store, &latest, ack_sender);

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
-use super::problem::Problem;
+use super::problem::{Problem, suggest};
 use super::value::Kind;
 
 /// A table's name with SQL's case folding applied.
@@ -65,6 +66,12 @@ impl fmt::Display for TableName {
 pub struct Column {
     pub name: String,
     pub kind: Kind,
+    /// Its type's name, for a cast from text.
+    pub sql_type: String,
+    /// False under a collation for which different texts can be equal.
+    pub exact_equality: bool,
+    /// False under a language in which the lower case of `I` is not `i`.
+    pub plain_case: bool,
     /// False for generated columns that the source leaves out.
     pub streamed: bool,
     /// Whether updates and deletes tell its old value, for every partition.
@@ -75,19 +82,58 @@ pub struct Column {
 pub struct Table {
     /// The resolved name, with its schema.
     pub name: TableName,
-    pub columns: Vec<Column>,
+    pub columns: Vec<Arc<Column>>,
+    pub storage: Storage,
+    pub row_security: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Storage {
+    Rows,
+    View {
+        definition: String,
+        reads: Vec<TableName>,
+    },
+    /// Something whose changes are not streamed, such as "a materialized view".
+    Unseen(&'static str),
+}
+
+/// A function whose result may change though its arguments do not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Routine {
+    Volatile,
+    UserDefined,
 }
 
 impl Table {
     pub fn column(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| column.name == name)
     }
+
+    pub fn find(&self, name: &str) -> Result<usize, Problem> {
+        let known = self.columns.iter().map(|column| column.name.as_str());
+        self.column(name).ok_or_else(|| {
+            Problem::error(format!("{} has no column `{name}`", self.name), suggest(name, known))
+        })
+    }
 }
 
-/// Tables by the names that rules call them. A name that is absent does not exist.
+/// Tables by every name that rules or views may call them. A name that is absent does not exist.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Catalog {
     pub tables: BTreeMap<TableName, Table>,
+    pub routines: BTreeMap<String, Routine>,
+}
+
+impl Catalog {
+    pub fn find(&self, name: &TableName) -> Result<&Table, Problem> {
+        self.tables.get(name).ok_or_else(|| {
+            Problem::error(
+                format!("there is no table {name}"),
+                r#"create it, correct the name or add its schema; a name with capitals needs SQL's quotes, as in "Products""#,
+            )
+        })
+    }
 }
 
 #[cfg(test)]

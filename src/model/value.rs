@@ -92,9 +92,69 @@ impl Kind {
     }
 }
 
+/// The elements of an array as Postgres prints it, of however many dimensions. NULL is `None`.
+pub fn array_elements(text: &str) -> Option<Vec<Option<Cow<'_, str>>>> {
+    // Bounds that do not start at 1 come first, as in `[0:1]={a,b}`.
+    let mut rest =
+        if text.starts_with('[') { text.split_once('=')?.1 } else { text }.strip_prefix('{')?;
+    let mut elements = Vec::new();
+    loop {
+        rest = rest.trim_start_matches(['{', '}', ',']);
+        if let Some(quoted) = rest.strip_prefix('"') {
+            let (mut characters, mut element) = (quoted.chars(), String::new());
+            loop {
+                match characters.next()? {
+                    '"' => break,
+                    '\\' => element.push(characters.next()?),
+                    character => element.push(character),
+                }
+            }
+            elements.push(Some(element.into()));
+            rest = characters.as_str();
+        } else if rest.is_empty() {
+            return Some(elements);
+        } else {
+            let (element, tail) = rest.split_at(rest.find([',', '}'])?);
+            elements.push((!element.eq_ignore_ascii_case("NULL")).then(|| element.into()));
+            rest = tail;
+        }
+    }
+}
+
+/// An array as Postgres prints it.
+pub fn array_text(elements: impl Iterator<Item = Option<String>>) -> String {
+    let print = |element: Option<String>| match element {
+        None => "NULL".to_owned(),
+        Some(text)
+            if text.is_empty()
+                || text.eq_ignore_ascii_case("NULL")
+                || text.contains(|c: char| c.is_ascii_whitespace() || "{},\"\\".contains(c)) =>
+        {
+            format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
+        }
+        Some(text) => text,
+    };
+    format!("{{{}}}", elements.map(print).collect::<Vec<_>>().join(","))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn arrays_read_back_as_printed() {
+        let text = r#"{a,"b,c",NULL,"NULL","","\"\\"}"#;
+        let elements = array_elements(text).unwrap();
+        assert_eq!(
+            elements.iter().map(Option::as_deref).collect::<Vec<_>>(),
+            [Some("a"), Some("b,c"), None, Some("NULL"), Some(""), Some("\"\\")]
+        );
+        assert_eq!(
+            array_text(elements.into_iter().map(|element| element.map(Cow::into_owned))),
+            text
+        );
+        assert_eq!(array_elements("[0:1][1:1]={{1},{2}}").unwrap().len(), 2);
+    }
 
     #[test]
     fn canonical_text_is_stable() {

@@ -72,6 +72,8 @@ pub struct Address {
     pub user: String,
     pub database: String,
     pub application_name: String,
+    /// Quoted schemas, to replace the role's own.
+    pub search_path: Option<String>,
     pub(super) options: Option<String>,
     pub(super) connect_timeout: Duration,
     pub(super) channel_binding: ChannelBinding,
@@ -155,6 +157,7 @@ impl Address {
             database: get("dbname").unwrap_or_else(|| user.clone()),
             user,
             application_name: get("application_name").unwrap_or_else(|| "purgeline".into()),
+            search_path: None,
             options: get("options"),
             connect_timeout: Duration::from_secs(seconds.unwrap_or(10)),
             channel_binding: choose(parameters, "channel_binding", &bindings)?

@@ -77,6 +77,9 @@ impl Sql {
             alive,
         };
         sql.execute(&format!("{SESSION_SETTINGS}; SET jit = off")).await?;
+        if let Some(schemas) = &sql.address.search_path {
+            sql.query("SELECT set_config('search_path', $1, false)", &[schemas]).await?;
+        }
         Ok(sql)
     }
 
@@ -98,6 +101,15 @@ impl Sql {
         };
         lock(&self.statements).insert(text, statement.clone());
         self.request(self.client.query(&statement, arguments)).await
+    }
+
+    /// Runs a query that is planned for these arguments and not kept.
+    pub async fn query_once(
+        &self,
+        text: &str,
+        arguments: Arguments<'_>,
+    ) -> Result<Vec<Row>, Problem> {
+        self.request(self.client.query(text, arguments)).await
     }
 
     /// The first column of the first row, if there is one and it is not NULL.

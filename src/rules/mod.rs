@@ -3,7 +3,9 @@
 //! [`Rules`] are what the pipeline file says. Compiled against a catalog they give a [`Plan`],
 //! which turns each change into [`Stale`] keys.
 
+mod explain;
 mod plan;
+mod query;
 mod record;
 mod stale;
 mod template;
@@ -14,7 +16,9 @@ use crate::config::Section;
 use crate::model::catalog::TableName;
 use crate::model::key::{Key, RuleId};
 use crate::model::problem::{Place, Problem};
-pub use plan::{Plan, TablePlan};
+pub use plan::{Need, Plan, TablePlan};
+use query::QueryRule;
+pub use query::{LookupPlan, Seed};
 pub use stale::{Cause, Stale};
 use template::Template;
 
@@ -27,9 +31,15 @@ pub struct Rule {
     pub wide: Vec<Key>,
     /// The key template, then the URL templates.
     templates: Vec<Template>,
-    table: TableName,
+    subject: Subject,
     /// Whether the user accepts wide keys where the source lacks a value.
     accepts_wide: bool,
+}
+
+#[derive(Debug)]
+enum Subject {
+    Record(TableName),
+    Query(QueryRule),
 }
 
 #[derive(Debug, Default)]
@@ -42,10 +52,18 @@ pub struct Rules {
 impl Rules {
     pub fn read(file: &Section) -> Rules {
         let mut rules = Rules::default();
-        for (name, section) in file.sections("records") {
-            let id = RuleId(rules.rules.len() as u32);
-            rules.rules.extend(Rule::read(id, &name, &section));
-            rules.names.push(name);
+        for kind in ["records", "queries"] {
+            for (name, section) in file.sections(kind) {
+                if rules.names.contains(&name) {
+                    section.report(
+                        "",
+                        Problem::error("a record rule has this name too", "rename one of them"),
+                    );
+                }
+                let id = RuleId(rules.rules.len() as u32);
+                rules.rules.extend(Rule::read(id, &name, &section, kind == "queries"));
+                rules.names.push(name);
+            }
         }
         if rules.names.is_empty() {
             file.report(
@@ -69,7 +87,7 @@ impl Rules {
 
     /// The names to look up in the catalog.
     pub fn tables(&self) -> BTreeSet<TableName> {
-        self.iter().map(|rule| rule.table.clone()).collect()
+        self.iter().flat_map(Rule::tables).collect()
     }
 }
 
@@ -81,23 +99,41 @@ impl std::ops::Index<RuleId> for Rules {
 }
 
 impl Rule {
-    fn read(id: RuleId, name: &str, section: &Section) -> Option<Rule> {
-        let table =
-            section.require("table", r#""public.products""#).parsed("table", TableName::parse);
+    fn read(id: RuleId, name: &str, section: &Section, is_query: bool) -> Option<Rule> {
         let key = section.require("key", r#""product:{id}""#).parsed("key", Template::key);
-        let urls = section.list("urls", Template::url).unwrap_or_default();
+        let has_key = key.is_some();
+        let templates: Vec<Template> = key
+            .into_iter()
+            .chain(section.list("urls", Template::url).unwrap_or_default())
+            .collect();
         let accepts_wide =
             section.choice("missing_old", &[("error", false), ("wide", true)]).unwrap_or(false);
-        let templates: Vec<Template> = std::iter::once(key?).chain(urls).collect();
-        Some(Rule {
+        let subject = if is_query {
+            Subject::Query(QueryRule::read(section, &templates)?)
+        } else {
+            Subject::Record(
+                section
+                    .require("table", r#""public.products""#)
+                    .parsed("table", TableName::parse)?,
+            )
+        };
+        let wide = templates.iter().map(|template| template.wide(id)).collect();
+        has_key.then(|| Rule {
             id,
             name: name.to_owned(),
             place: section.place(""),
-            wide: templates.iter().map(|template| template.wide(id)).collect(),
+            wide,
             templates,
-            table: table?,
+            subject,
             accepts_wide,
         })
+    }
+
+    fn tables(&self) -> Vec<TableName> {
+        match &self.subject {
+            Subject::Record(table) => vec![table.clone()],
+            Subject::Query(query) => query.tables().collect(),
+        }
     }
 
     /// Marks `problem` as being about this rule.

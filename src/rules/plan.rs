@@ -1,12 +1,13 @@
 //! Rules compiled against a catalog, grouped by the table that they watch.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::query::{Effect, LookupPlan, Mask, QueryRule, Trigger, mask};
 use super::record::RecordPlan;
 use super::stale::{Cause, Stale};
-use super::{Rule, Rules};
-use crate::model::catalog::{Catalog, Table};
-use crate::model::change::Change;
+use super::{Rule, Rules, Subject};
+use crate::model::catalog::{Catalog, Storage, Table, TableName};
+use crate::model::change::{Cell, Change};
 use crate::model::key::RuleId;
 use crate::model::problem::Problem;
 
@@ -14,6 +15,8 @@ use crate::model::problem::Problem;
 #[derive(Debug, Default)]
 pub struct Plan {
     pub tables: Vec<TablePlan>,
+    /// For each table and view, the rules that depend on its definition.
+    pub readers: BTreeMap<TableName, BTreeSet<RuleId>>,
     pub problems: Vec<Problem>,
     /// Rules that read something whose changes cannot be seen.
     pub blind: BTreeSet<RuleId>,
@@ -23,37 +26,57 @@ pub struct Plan {
 #[derive(Debug)]
 pub struct TablePlan {
     pub table: Table,
-    /// Every rule that reads the table.
-    pub rules: BTreeSet<RuleId>,
+    /// Every rule that reads the table, with the columns that it reads.
+    pub rules: BTreeMap<RuleId, BTreeSet<usize>>,
     /// The columns that a source must fill.
-    pub reads: BTreeSet<usize>,
-    /// The old values that rules need and that the table does not send.
-    pub lacks_old: BTreeSet<(RuleId, String)>,
-    records: Vec<RecordPlan>,
-    /// Rules that every change widens.
-    coarse: Vec<(RuleId, Cause)>,
+    pub reads: Vec<usize>,
+    /// The old values that rules use and that the table does not send.
+    pub lacks_old: BTreeSet<(RuleId, Need, String)>,
+    pub(super) records: Vec<RecordPlan>,
+    pub(super) triggers: Vec<Trigger>,
+    /// Rules that no longer fit the table, which every change widens.
+    broken: Vec<RuleId>,
+}
+
+/// What a rule uses an old value for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    /// Without it, the rule widens.
+    Key,
+    /// Without it, changes that do not matter still give their keys.
+    Filter,
 }
 
 impl Plan {
     pub fn compile(rules: &Rules, catalog: &Catalog) -> Plan {
         let mut plan = Plan::default();
         for rule in rules.iter() {
-            match catalog.tables.get(&rule.table) {
-                Some(table) => {
-                    let problems = plan.watch(table, rule).add_record(rule);
-                    plan.problems.extend(problems.into_iter().map(|problem| rule.blame(problem)));
+            let added = match &rule.subject {
+                Subject::Record(name) => {
+                    catalog.find(name).and_then(|table| plan.add_record(rule, table))
                 }
-                None => {
-                    plan.blind.insert(rule.id);
-                    plan.problems.push(rule.blame(Problem::error(
-                        format!("there is no table {}", rule.table),
-                        r#"create it or correct the name; one with capitals needs SQL's quotes, as in table = '"Products"'"#,
-                    )));
-                }
-            }
+                Subject::Query(query) => plan.add_query(rule, query, catalog),
+            };
+            let problems = added.unwrap_or_else(|problem| {
+                plan.add_broken(rule, catalog);
+                vec![problem]
+            });
+            plan.problems.extend(problems.into_iter().map(|problem| rule.blame(problem)));
         }
         plan.problems.dedup();
+        for table in &mut plan.tables {
+            table.reads =
+                Vec::from_iter(table.rules.values().flatten().copied().collect::<BTreeSet<_>>());
+        }
         plan
+    }
+
+    pub fn lookups(&self) -> impl Iterator<Item = &LookupPlan> {
+        let effects =
+            self.tables.iter().flat_map(|table| &table.triggers).map(|trigger| &trigger.effect);
+        effects.filter_map(
+            |effect| if let Effect::Lookup(plan) = effect { Some(&**plan) } else { None },
+        )
     }
 
     fn watch(&mut self, table: &Table, rule: &Rule) -> &mut TablePlan {
@@ -62,18 +85,99 @@ impl Plan {
                 || {
                     self.tables.push(TablePlan {
                         table: table.clone(),
-                        rules: BTreeSet::new(),
-                        reads: BTreeSet::new(),
+                        rules: BTreeMap::new(),
+                        reads: Vec::new(),
                         lacks_old: BTreeSet::new(),
                         records: Vec::new(),
-                        coarse: Vec::new(),
+                        triggers: Vec::new(),
+                        broken: Vec::new(),
                     });
                     self.tables.len() - 1
                 },
             );
-        self.tables[index].rules.insert(rule.id);
+        self.readers.entry(table.name.clone()).or_default().insert(rule.id);
+        self.tables[index].rules.entry(rule.id).or_default();
         &mut self.tables[index]
     }
+
+    fn add_record(&mut self, rule: &Rule, table: &Table) -> Result<Vec<Problem>, Problem> {
+        if table.storage != Storage::Rows {
+            let what = if let Storage::Unseen(what) = table.storage { what } else { "a view" };
+            return Err(Problem::error(
+                format!("{} is {what}, so its changes are not streamed", table.name),
+                "name the table that holds the rows; a query rule can read a view",
+            ));
+        }
+        let plan = self.watch(table, rule);
+        let mut problems = Vec::new();
+        for template in &rule.templates {
+            match RecordPlan::compile(rule, template, table) {
+                Ok(record) => {
+                    for &column in &record.columns {
+                        plan.need(rule, Need::Key, column);
+                        problems.extend(record_needs_streaming(rule, table, column));
+                    }
+                    plan.records.push(record);
+                }
+                Err(problem) => {
+                    plan.broken.push(rule.id);
+                    problems.push(problem);
+                }
+            }
+        }
+        Ok(problems)
+    }
+
+    fn add_query(
+        &mut self,
+        rule: &Rule,
+        query: &QueryRule,
+        catalog: &Catalog,
+    ) -> Result<Vec<Problem>, Problem> {
+        let compiled = query.compile(rule.id, &rule.templates, catalog)?;
+        for name in compiled.relations {
+            self.readers.entry(name.clone()).or_default().insert(rule.id);
+        }
+        for watch in compiled.tables {
+            let plan = self.watch(watch.table, rule);
+            plan.rules.entry(rule.id).or_default().extend(watch.reads);
+            for trigger in watch.triggers {
+                trigger
+                    .key_columns()
+                    .into_iter()
+                    .for_each(|column| plan.need(rule, Need::Key, column));
+                trigger
+                    .filter_columns()
+                    .into_iter()
+                    .for_each(|column| plan.need(rule, Need::Filter, column));
+                plan.triggers.push(trigger);
+            }
+        }
+        Ok(compiled.problems)
+    }
+
+    /// What a rule that does not compile reads is not known for sure, but the tables that it names are a start.
+    fn add_broken(&mut self, rule: &Rule, catalog: &Catalog) {
+        self.blind.insert(rule.id);
+        for table in rule
+            .tables()
+            .iter()
+            .filter_map(|name| catalog.tables.get(name))
+            .filter(|table| table.storage == Storage::Rows)
+        {
+            self.watch(table, rule).broken.push(rule.id);
+        }
+    }
+}
+
+fn record_needs_streaming(rule: &Rule, table: &Table, column: usize) -> Option<Problem> {
+    let column = &table.columns[column];
+    (!column.streamed && !rule.accepts_wide).then(|| {
+        Problem::error(
+            format!("`{}` of {} is a generated column, which this server does not stream", column.name, table.name),
+            r#"use the columns that it is made from, or set missing_old = "wide"; PostgreSQL 18 streams stored ones"#,
+        )
+    })
 }
 
 impl TablePlan {
@@ -82,53 +186,35 @@ impl TablePlan {
         for record in &self.records {
             record.apply(&self.table, change, stale);
         }
-        for &(rule, cause) in &self.coarse {
-            stale.widen(rule, cause);
+        if !self.triggers.is_empty() {
+            let changed = self.changed(change);
+            for trigger in &self.triggers {
+                trigger.apply(change, changed, stale);
+            }
         }
+        stale.widen_all(self.broken.iter().copied(), Cause::Schema);
     }
 
     pub fn widen(&self, cause: Cause, stale: &mut Stale) {
-        stale.widen_all(self.rules.iter().copied(), cause);
+        stale.widen_all(self.rules.keys().copied(), cause);
     }
 
-    fn add_record(&mut self, rule: &Rule) -> Vec<Problem> {
-        let mut problems = Vec::new();
-        for template in &rule.templates {
-            match RecordPlan::compile(rule, template, &self.table) {
-                Ok(record) => {
-                    problems.extend(
-                        record.columns.iter().filter_map(|&column| self.need(rule, column)),
-                    );
-                    self.records.push(record);
-                }
-                Err(problem) => {
-                    self.coarse.push((rule.id, Cause::Schema));
-                    problems.push(problem);
-                }
-            }
-        }
-        problems
+    /// The columns in which an update's rows may differ. `None` for an insert or a delete.
+    pub(super) fn changed(&self, change: &Change) -> Option<Mask> {
+        let (old, new) = change.old.zip(change.new)?;
+        let differs = |&&column: &&usize| match (&old[column], &new[column]) {
+            (_, Cell::Unchanged) | (Cell::Null, Cell::Null) => false,
+            (Cell::Text(old), Cell::Text(new)) => old != new,
+            _ => true,
+        };
+        Some(mask(self.reads.iter().filter(differs)))
     }
 
-    /// Notes that `rule` makes keys from the old and the new value of a column.
-    fn need(&mut self, rule: &Rule, index: usize) -> Option<Problem> {
-        self.reads.insert(index);
+    fn need(&mut self, rule: &Rule, need: Need, index: usize) {
+        self.rules.entry(rule.id).or_default().insert(index);
         let column = &self.table.columns[index];
-        if rule.accepts_wide {
-            return None;
+        if column.streamed && !column.sends_old && !rule.accepts_wide {
+            self.lacks_old.insert((rule.id, need, column.name.clone()));
         }
-        if !column.streamed {
-            return Some(Problem::error(
-                format!(
-                    "`{}` of {} is a generated column, which this server does not stream",
-                    column.name, self.table.name
-                ),
-                r#"use the columns that it is made from, or set missing_old = "wide"; PostgreSQL 18 streams stored ones"#,
-            ));
-        }
-        if !column.sends_old {
-            self.lacks_old.insert((rule.id, column.name.clone()));
-        }
-        None
     }
 }

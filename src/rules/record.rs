@@ -8,29 +8,24 @@ use super::template::Template;
 use crate::model::catalog::Table;
 use crate::model::change::{Cell, Change};
 use crate::model::key::RuleId;
-use crate::model::problem::{Problem, suggest};
+use crate::model::problem::Problem;
 
 /// One template of a rule, bound to a table's columns.
 #[derive(Debug)]
 pub struct RecordPlan {
-    rule: RuleId,
-    template: Template,
+    pub rule: RuleId,
+    pub template: Template,
     /// The column of each placeholder.
     pub columns: Vec<usize>,
 }
 
 impl RecordPlan {
     pub fn compile(rule: &Rule, template: &Template, table: &Table) -> Result<RecordPlan, Problem> {
-        let column = |name: &String| {
-            table.column(name).ok_or_else(|| {
-                let known = table.columns.iter().map(|column| column.name.as_str());
-                Problem::error(
-                    format!("{} has no column `{name}`", table.name),
-                    suggest(name, known),
-                )
-            })
-        };
-        let columns = template.placeholders().iter().map(column).collect::<Result<_, _>>()?;
+        let columns = template
+            .placeholders()
+            .iter()
+            .map(|name| table.find(name))
+            .collect::<Result<_, _>>()?;
         Ok(RecordPlan { rule: rule.id, template: template.clone(), columns })
     }
 

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
+use super::query::Lookup;
 use super::template::Template;
 use crate::model::key::{Key, RuleId};
 use crate::model::value::Kind;
@@ -23,6 +24,9 @@ pub enum Cause {
     Schema,
     Unreadable,
     Gap,
+    Coarse,
+    FanOut,
+    LookupFailed,
 }
 
 impl Cause {
@@ -36,6 +40,9 @@ impl Cause {
             Cause::Schema => "schema",
             Cause::Unreadable => "unreadable",
             Cause::Gap => "gap",
+            Cause::Coarse => "coarse",
+            Cause::FanOut => "fan_out",
+            Cause::LookupFailed => "lookup_failed",
         }
     }
 }
@@ -61,12 +68,23 @@ pub struct Stale {
     pub keys: Vec<Key>,
     /// Rules of which everything is stale, each once.
     pub wide: Vec<(RuleId, Cause)>,
+    /// Keys that only the database can tell. The source resolves them after its gate.
+    pub lookups: Vec<Lookup>,
     scratch: String,
 }
 
 impl Stale {
+    /// The keys, and the rows that wait for a lookup.
+    pub fn size(&self) -> usize {
+        self.keys.len() + self.lookups.iter().map(|lookup| lookup.seeds.len()).sum::<usize>()
+    }
+
+    pub fn is_wide(&self, rule: RuleId) -> bool {
+        self.wide.iter().any(|(widened, _)| *widened == rule)
+    }
+
     pub fn widen(&mut self, rule: RuleId, cause: Cause) {
-        if self.wide.iter().all(|(widened, _)| *widened != rule) {
+        if !self.is_wide(rule) {
             self.wide.push((rule, cause));
         }
     }

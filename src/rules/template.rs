@@ -1,5 +1,7 @@
 //! Key and URL templates, such as `product:{id}`.
 
+use std::fmt;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::model::key::{Form, Key, RuleId};
@@ -128,6 +130,16 @@ impl Template {
             Form::Url => Key::new(rule, Form::Prefix, &self.literals[0]),
             _ => Key::new(rule, Form::Wide, &self.literals.join("*")),
         }
+    }
+}
+
+impl fmt::Display for Template {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.literals[0])?;
+        self.placeholders
+            .iter()
+            .zip(&self.literals[1..])
+            .try_for_each(|(name, literal)| write!(f, "{{{name}}}{literal}"))
     }
 }
 

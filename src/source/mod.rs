@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use tokio::sync::{mpsc, watch};
 
 use crate::config::Section;
+use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
@@ -29,10 +30,16 @@ pub trait Source: Send + Sync {
         say: Say<'_>,
     ) -> Result<Option<Position>, Problems>;
 
+    /// What is known about the tables that the rules name.
+    async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem>;
+
+    /// Replaces the lookups in `stale` by keys, from the data as it is now.
+    async fn look_up(&self, rules: &Rules, stale: &mut Stale);
+
     async fn teardown(&self, say: Say<'_>) -> Result<(), Problems>;
 
     /// Feeds batches until `feed.acks` closes, then passes the last acknowledgement on and returns.
-    /// Once started, it outlasts every outage.
+    /// Once started, it outlasts every outage. It has a thread to itself, and may block that briefly.
     async fn run(&self, feed: Feed) -> Result<(), Problems>;
 }
 

@@ -4,6 +4,8 @@ mod commands;
 mod connections;
 mod ddl;
 mod delivery;
+mod differential;
+mod queries;
 mod races;
 mod rows;
 mod shop;

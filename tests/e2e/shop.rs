@@ -75,8 +75,9 @@ fn scenario(postgres: Postgres) {
     );
     let sketch = daemon.sketch();
     assert_eq!(
-        ["product:1", "product:2", "stock:1:north"].map(|tag| sketch.has(tag)),
-        [true, false, true]
+        ["product:1", "product:2", "stock:1:north", "category:1", "category:2", "in-stock:1"]
+            .map(|tag| sketch.has(tag)),
+        [true, false, true, true, false, true]
     );
 
     postgres.sql("TRUNCATE products CASCADE");

@@ -112,8 +112,8 @@ impl Decoder {
         }
     }
 
-    pub fn keys(&self) -> usize {
-        self.chunk.stale.keys.len()
+    pub fn size(&self) -> usize {
+        self.chunk.stale.size()
     }
 
     pub fn relations(&self) -> usize {

@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, watch};
 use super::Postgres;
 use super::coverage::Coverage;
 use super::decode::Chunk;
+use super::lookup::Lookups;
 use super::session::Progress;
 use super::visibility::{Replica, Snapshot};
 use super::watcher::Observation;
@@ -31,6 +32,7 @@ pub struct Gate<'a> {
     replicas: Vec<Replica<'a>>,
     snapshot: Option<Snapshot>,
     coverage: Coverage,
+    lookups: Lookups<'a>,
     /// Published relations that exist and that no rule watches. The reader bounds their number.
     unwatched: BTreeSet<u32>,
 }
@@ -53,6 +55,7 @@ impl<'a> Gate<'a> {
             replicas,
             snapshot: None,
             coverage: Coverage::default(),
+            lookups: Lookups::new(&sql.address, source.timeout),
             unwatched: BTreeSet::new(),
         }
     }
@@ -76,6 +79,11 @@ impl<'a> Gate<'a> {
                 self.observe(observation, &mut chunk, &mut batch);
             }
             self.hold(&chunk).await?;
+            if let Some(depth) = chunk.stale.lookups.iter().map(|lookup| lookup.plan.depth()).max()
+            {
+                self.lookups.resolve(&self.feed.rules, &mut chunk.stale).await;
+                self.coverage.handle_lookup(depth, self.feed.clock.now());
+            }
             let view = Arc::clone(&observations.borrow().view);
             if !view.partitioned.is_empty() && self.any_vanished(&chunk.strangers).await? {
                 chunk.stale.widen_all(view.partitioned.iter().copied(), Cause::Schema);

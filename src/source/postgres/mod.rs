@@ -6,6 +6,7 @@
 mod coverage;
 mod decode;
 mod gate;
+mod lookup;
 mod pgoutput;
 mod reader;
 mod requirements;
@@ -23,10 +24,11 @@ use async_trait::async_trait;
 
 use super::{Feed, Say, Source};
 use crate::config::Section;
+use crate::model::catalog::Catalog;
 use crate::model::position::Position;
 use crate::model::problem::{Place, Problem, Problems};
 use crate::pg::Address;
-use crate::rules::Rules;
+use crate::rules::{Rules, Stale};
 
 struct Postgres {
     address: Address,
@@ -62,8 +64,16 @@ pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
             .unwrap_or(1_000_000),
         place: section.place("url"),
         replicas_place: section.place("replicas"),
-        address: address?,
+        address: with_search_path(section, address)?,
     }))
+}
+
+/// Makes bare table names mean what they mean to the application.
+fn with_search_path(section: &Section, address: Option<Address>) -> Option<Address> {
+    let schemas = section.list("search_path", |schema| Ok(crate::model::catalog::quote(schema)));
+    let mut address = address?;
+    address.search_path = schemas.map(|schemas| schemas.join(", "));
+    Some(address)
 }
 
 fn slot_name(name: &str) -> Result<String, Problem> {
@@ -97,6 +107,17 @@ impl Source for Postgres {
         say: Say<'_>,
     ) -> Result<Option<Position>, Problems> {
         setup::setup(self, rules, apply, say).await.map_err(|problems| self.locate(problems))
+    }
+
+    async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {
+        setup::inspect(self, rules)
+            .await
+            .map(|(_, view)| view.catalog)
+            .map_err(|problem| problem.at(&self.place))
+    }
+
+    async fn look_up(&self, rules: &Rules, stale: &mut Stale) {
+        lookup::Lookups::new(&self.address, self.timeout).resolve(rules, stale).await;
     }
 
     async fn teardown(&self, say: Say<'_>) -> Result<(), Problems> {

@@ -35,7 +35,7 @@ pub async fn read(
             decoder.handle_view(&observation.view);
             observation.flushed
         };
-        while decoder.keys() < MAX_CHUNK_KEYS
+        while decoder.size() < MAX_CHUNK_KEYS
             && let Some(frame) = frames.next()?
         {
             match frame {
@@ -43,7 +43,7 @@ pub async fn read(
                 Frame::Keepalive(position) => decoder.handle_keepalive(position),
             }
         }
-        let is_full = decoder.keys() >= MAX_CHUNK_KEYS;
+        let is_full = decoder.size() >= MAX_CHUNK_KEYS;
         let chunk = decoder.take();
         let before = received.fetch_max(chunk.reached.0, Relaxed);
         if chunk.reached.0 > before || !chunk.xids.is_empty() || !chunk.stale.wide.is_empty() {
@@ -61,7 +61,9 @@ pub async fn read(
             if last_read < LARGE_READ_BYTES
                 && flushed.0.saturating_sub(received.load(Relaxed)) > BEHIND_BYTES
             {
-                tokio::time::sleep(Duration::from_millis(1)).await;
+                // The server sends each message by itself. Sleeping in the runtime would still wake for each.
+                std::thread::sleep(Duration::from_millis(1));
+                tokio::task::yield_now().await;
             }
             last_read = timeout(deadline, frames.fill())
                 .await

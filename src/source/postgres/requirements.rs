@@ -8,7 +8,7 @@ use crate::model::catalog::quote;
 use crate::model::key::RuleId;
 use crate::model::problem::{Problem, Severity};
 use crate::pg::literal;
-use crate::rules::{Plan, Rules, TablePlan};
+use crate::rules::{Need, Plan, Rules, TablePlan};
 
 /// Marks a publication that `setup` may rewrite and `teardown` may drop.
 pub const OWNER_MARK: &str = "Managed by Purgeline";
@@ -44,9 +44,9 @@ impl Requirements {
             .filter_map(|table| Some((table, schema.family(&table.table.name)?)))
             .collect();
         for (table, family) in &watched {
-            let Some(&first) = table.rules.first() else { continue };
+            let Some(&first) = table.rules.keys().next() else { continue };
             if let Some(problem) = family.members.iter().find_map(unstreamable) {
-                found.blind.extend(&table.rules);
+                found.blind.extend(table.rules.keys());
                 found.others.push(rules[first].blame(problem));
                 continue;
             }
@@ -79,19 +79,29 @@ impl Requirements {
         let name = member.name();
         let mut problems: Vec<Problem> = Vec::new();
         let statement = format!("ALTER TABLE {name} REPLICA IDENTITY FULL;");
+        let hazard = full_identity_hazard(schema, family, member);
         let mut blamed = BTreeSet::new();
-        for (rule, column) in table
+        for (rule, need, column) in table
             .lacks_old
             .iter()
-            .filter(|(rule, column)| !member.sends_old(column) && blamed.insert(*rule))
+            .filter(|(rule, _, column)| !member.sends_old(column) && blamed.insert(*rule))
         {
+            if *need == Need::Filter {
+                if hazard.is_none() {
+                    problems.push(rules[*rule].blame(Problem::warning(
+                        format!("{name} does not send the old value of `{column}`, so rows that the query filters out still invalidate it"),
+                        format!(r#"{statement} (`purgeline setup --apply` runs it), or accept that with missing_old = "wide""#),
+                    )));
+                }
+                continue;
+            }
             problems.push(rules[*rule].blame(Problem::error(
                 format!("it needs the old value of `{column}`, which {name} does not send"),
                 format!(r#"{statement} (`purgeline setup --apply` runs it), or accept wide keys with missing_old = "wide""#),
             )));
         }
         if let Some(&rule) =
-            table.rules.first().filter(|_| problems.is_empty() && !member.has_identity())
+            table.rules.keys().next().filter(|_| problems.is_empty() && !member.has_identity())
         {
             let published = schema.listings(member).next().is_some();
             problems.push(rules[rule].blame(Problem {
@@ -102,7 +112,7 @@ impl Requirements {
                 )
             }));
         }
-        match full_identity_hazard(schema, family, member) {
+        match hazard {
             Some(hazard) if !problems.is_empty() || member.full_identity => {
                 let problem = Problem::error(
                     format!(
@@ -110,7 +120,8 @@ impl Requirements {
                     ),
                     r#"remove that cause; or use a primary key as its identity, and set missing_old = "wide" on rules that need more"#,
                 );
-                self.others.extend(table.rules.first().map(|&rule| rules[rule].blame(problem)));
+                self.others
+                    .extend(table.rules.keys().next().map(|&rule| rules[rule].blame(problem)));
             }
             _ if problems.is_empty() => {}
             _ => {
@@ -155,7 +166,7 @@ impl Requirements {
         );
 
         let Some(publication) = &schema.publication else {
-            self.blind.extend(watched.iter().flat_map(|(table, _)| &table.rules));
+            self.blind.extend(watched.iter().flat_map(|(table, _)| table.rules.keys()));
             self.mendable.push(missing_publication(schema, Severity::Warning));
             self.statements.push(format!(
                 "CREATE PUBLICATION {name} FOR TABLE {} WITH {options};",
@@ -204,7 +215,7 @@ impl Requirements {
             } else {
                 continue;
             }
-            self.blind.extend(&table.rules);
+            self.blind.extend(table.rules.keys());
             reset_options |= bad_options;
             reset_tables |= narrowed;
             absent = wanted.iter().copied().filter(missing).collect();
@@ -235,7 +246,6 @@ pub fn missing_publication(schema: &Schema, severity: Severity) -> Problem {
 fn unstreamable(member: &Member) -> Option<Problem> {
     let name = member.name();
     let (what, remedy) = match member.kind {
-        'v' | 'm' => ("a view", "name the table that holds the rows".to_owned()),
         'f' => {
             ("a foreign table", "run a pipeline beside the database that holds the rows".to_owned())
         }

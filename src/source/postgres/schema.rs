@@ -1,12 +1,12 @@
 //! Reads the watched tables and the publication from Postgres's catalog.
 
-use std::collections::BTreeSet;
-use std::sync::LazyLock;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, LazyLock};
 
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use crate::model::catalog::{Catalog, Column, Table, TableName};
+use crate::model::catalog::{Catalog, Column, Routine, Storage, Table, TableName};
 use crate::model::position::Fingerprint;
 use crate::model::problem::Problem;
 use crate::model::value::Kind;
@@ -29,8 +29,6 @@ pub struct Schema {
     pub publication_name: String,
     #[serde(skip)]
     pub major_version: u32,
-    #[serde(skip)]
-    asked: Vec<TableName>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -48,8 +46,11 @@ pub struct Publication {
 /// A watched table with all that inherits from it.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Family {
-    /// Counts from 1 through the names that were asked for.
-    number: usize,
+    /// Whether the search path finds it by its bare name.
+    visible: bool,
+    row_security: bool,
+    view_version: Option<String>,
+    view_reads: Vec<u32>,
     pub columns: Vec<Attribute>,
     /// The table itself comes first.
     pub members: Vec<Member>,
@@ -63,6 +64,9 @@ pub struct Attribute {
     pub generated: String,
     kind: String,
     labels: Vec<String>,
+    sql_type: String,
+    exact_equality: bool,
+    plain_case: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -104,40 +108,83 @@ impl Schema {
             names.iter().map(|name| (name.schema.as_deref(), name.name.as_str())).unzip();
         let query = if major_version < 15 { QUERY_14 } else { QUERY.as_str() };
         let schema: Schema = sql.json(query, &[&schemas, &tables, &publication]).await?;
-        let fits = |family: &Family| {
-            !family.members.is_empty() && (1..=names.len()).contains(&family.number)
-        };
-        if !schema.tables.iter().all(fits) {
+        if schema.tables.iter().any(|family| family.members.is_empty()) {
             return Err(sql.unexpected("the catalog is inconsistent"));
         }
-        Ok(Schema {
-            publication_name: publication.to_owned(),
-            major_version,
-            asked: names.iter().cloned().collect(),
-            ..schema
-        })
+        Ok(Schema { publication_name: publication.to_owned(), major_version, ..schema })
     }
 
-    pub fn catalog(&self) -> Catalog {
-        let table = |family: &Family| {
-            let column = |attribute: &Attribute| Column {
-                name: attribute.name.clone(),
-                kind: Kind::from_sql(&attribute.kind),
-                streamed: attribute.generated.is_empty()
-                    || (attribute.generated == "s" && self.major_version >= 18),
-                sends_old: family.stores().all(|member| member.sends_old(&attribute.name)),
-            };
-            Table {
-                name: family.root().name(),
-                columns: family.columns.iter().map(column).collect(),
-            }
+    /// Printing a view's definition locks its tables, so this is kept apart from the frequent `load`.
+    pub async fn catalog(&self, sql: &Sql) -> Result<Catalog, Problem> {
+        const DETAILS: &str = "SELECT json_build_array(
+            (SELECT coalesce(json_object_agg(v, pg_get_viewdef(v)), '{}') FROM unnest($1::oid[]) v),
+            (SELECT json_object_agg(proname, own) FROM (
+                SELECT proname, bool_or(own) AS own FROM (
+                    SELECT proname, provolatile, pronamespace <> 'pg_catalog'::regnamespace AND pronamespace <> 'information_schema'::regnamespace
+                        AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e') AS own
+                    FROM pg_proc p) p
+                WHERE own OR provolatile = 'v' GROUP BY 1) p))::text";
+        let views: Vec<u32> = self
+            .tables
+            .iter()
+            .map(Family::root)
+            .filter(|root| root.kind == 'v')
+            .map(|root| root.oid)
+            .collect();
+        let (definitions, routines): (BTreeMap<u32, Option<String>>, BTreeMap<String, bool>) =
+            sql.json(DETAILS, &[&views]).await?;
+        let routine =
+            |(name, own)| (name, if own { Routine::UserDefined } else { Routine::Volatile });
+        let mut catalog = Catalog {
+            tables: BTreeMap::new(),
+            routines: routines.into_iter().map(routine).collect(),
         };
-        Catalog {
-            tables: self
-                .tables
-                .iter()
-                .map(|family| (self.asked[family.number - 1].clone(), table(family)))
-                .collect(),
+        for family in &self.tables {
+            let table = self.table(family, definitions.get(&family.root().oid).cloned().flatten());
+            if family.visible {
+                catalog
+                    .tables
+                    .insert(TableName { schema: None, ..table.name.clone() }, table.clone());
+            }
+            catalog.tables.insert(table.name.clone(), table);
+        }
+        Ok(catalog)
+    }
+
+    fn table(&self, family: &Family, definition: Option<String>) -> Table {
+        let column = |attribute: &Attribute| Column {
+            name: attribute.name.clone(),
+            kind: Kind::from_sql(&attribute.kind),
+            sql_type: attribute.sql_type.clone(),
+            exact_equality: attribute.exact_equality,
+            plain_case: attribute.plain_case,
+            streamed: attribute.generated.is_empty()
+                || (attribute.generated == "s" && self.major_version >= 18),
+            sends_old: family.stores().all(|member| member.sends_old(&attribute.name)),
+        };
+        let root = family.root();
+        let storage = match root.kind {
+            'v' => {
+                let read = self
+                    .tables
+                    .iter()
+                    .map(Family::root)
+                    .filter(|other| family.view_reads.contains(&other.oid));
+                Storage::View {
+                    definition: definition.unwrap_or_default(),
+                    reads: read.map(Member::name).collect(),
+                }
+            }
+            'm' => Storage::Unseen("a materialized view"),
+            'f' => Storage::Unseen("a foreign table"),
+            _ if root.schema == "pg_catalog" => Storage::Unseen("a system catalog"),
+            _ => Storage::Rows,
+        };
+        Table {
+            name: root.name(),
+            columns: family.columns.iter().map(column).map(Arc::new).collect(),
+            storage,
+            row_security: family.row_security,
         }
     }
 
@@ -171,6 +218,8 @@ impl Schema {
             shape: digest(serde_json::json!([
                 columns,
                 members,
+                family.view_version,
+                family.row_security,
                 self.publication.as_ref().map(|publication| &publication.version)
             ])),
             files: digest(each(&|member| member.file.into())),

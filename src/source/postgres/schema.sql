@@ -1,12 +1,20 @@
 -- Everything about the watched tables, as one JSON document.
 -- $1 and $2 are their schemas and names, $3 the publication.
 -- It calls no function that locks a table, so it neither waits for DDL nor delays it.
-WITH RECURSIVE wanted AS (
-    SELECT w.number, c.oid
-    FROM unnest($1::text[], $2::text[]) WITH ORDINALITY w(schema, name, number)
+WITH RECURSIVE wanted(oid) AS (
+    SELECT c.oid
+    FROM unnest($1::text[], $2::text[]) w(schema, name)
     JOIN pg_class c ON c.relname = w.name::name AND c.relkind IN ('r', 'p', 'v', 'm', 'f')
     JOIN pg_namespace s ON s.oid = c.relnamespace
     WHERE CASE WHEN w.schema IS NULL THEN pg_table_is_visible(c.oid) ELSE s.nspname = w.schema END
+    UNION
+    -- What views read.
+    SELECT d.refobjid
+    FROM wanted w
+    JOIN pg_class v ON v.oid = w.oid AND v.relkind = 'v'
+    JOIN pg_rewrite r ON r.ev_class = w.oid AND r.ev_type = '1'
+    JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.refclassid = 'pg_class'::regclass
+    JOIN pg_class c ON c.oid = d.refobjid AND c.relkind IN ('r', 'p', 'v', 'm', 'f')
 ), family(root, oid) AS (
     SELECT oid, oid FROM wanted
     UNION
@@ -37,10 +45,22 @@ SELECT json_build_object(
         FROM pg_publication p WHERE p.pubname = $3),
     'tables', ARRAY(
         SELECT json_build_object(
-            'number', w.number,
+            'visible', pg_table_is_visible(w.oid),
+            'row_security', (SELECT c.relrowsecurity FROM pg_class c WHERE c.oid = w.oid),
+            'view_version', (SELECT r.xmin::text FROM pg_rewrite r WHERE r.ev_class = w.oid AND r.ev_type = '1'),
+            'view_reads', ARRAY(
+                SELECT DISTINCT d.refobjid::int8
+                FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+                WHERE r.ev_class = w.oid AND r.ev_type = '1' AND d.refclassid = 'pg_class'::regclass ORDER BY 1),
             'columns', ARRAY(
-                SELECT json_build_object('name', a.attname, 'number', a.attnum, 'generated', a.attgenerated, 'kind', t.kind, 'labels', t.labels)
-                FROM pg_attribute a, LATERAL (
+                SELECT json_build_object(
+                    'name', a.attname, 'number', a.attnum, 'generated', a.attgenerated, 'kind', t.kind, 'labels', t.labels,
+                    'sql_type', format_type(a.atttypid, a.atttypmod),
+                    'exact_equality', coalesce(l.collisdeterministic, true),
+                    'plain_case', coalesce(CASE l.collname WHEN 'default' THEN (
+                        SELECT to_jsonb(d) - 'datname' - 'datacl' FROM pg_database d WHERE d.datname = current_database())
+                        ELSE to_jsonb(l) END::text !~* '"(tr|az|lt)[-_"]', true))
+                FROM pg_attribute a LEFT JOIN pg_collation l ON l.oid = a.attcollation, LATERAL (
                     -- Looks through domains and arrays to the type that prints the values.
                     WITH RECURSIVE step(oid, modifier, is_array, depth) AS (
                         SELECT a.atttypid, a.atttypmod, false, 0
@@ -81,5 +101,5 @@ SELECT json_build_object(
                         WHERE l.oid = c.oid ORDER BY l.entry))
                 FROM family f JOIN pg_class c ON c.oid = f.oid JOIN pg_namespace s ON s.oid = c.relnamespace
                 WHERE f.root = w.oid ORDER BY c.oid <> w.oid, c.oid))
-        FROM wanted w ORDER BY w.number)
+        FROM wanted w ORDER BY w.oid)
 )::text

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Postgres;
+use super::lookup::Lookups;
 use super::requirements::OWNER_MARK;
 use super::schema::Schema;
 use super::server::{self, Server};
@@ -19,16 +20,17 @@ use crate::source::Say;
 /// Creating a slot waits for the transactions that are under way, however long they take.
 const SLOT_TIMEOUT: Duration = Duration::from_secs(3600);
 
+pub async fn inspect(source: &Postgres, rules: &Rules) -> Result<(Server, View), Problem> {
+    let sql = Sql::connect(&source.address, source.timeout).await?;
+    let server = Server::load(&sql, &source.slot).await?;
+    let view = View::load(source, rules, &sql, server.major_version).await?;
+    Ok((server, view))
+}
+
 pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
     let replication = Replication::connect(&source.address, source.timeout).await;
     let mut problems = Vec::from_iter(replication.as_ref().err().cloned());
-    let inspection = async {
-        let sql = Sql::connect(&source.address, source.timeout).await?;
-        let server = Server::load(&sql, &source.slot).await?;
-        let view = View::load(source, rules, &sql, server.major_version).await?;
-        Ok((server, view))
-    };
-    match inspection.await {
+    match inspect(source, rules).await {
         Ok((server, view)) => {
             problems.extend(
                 server
@@ -37,6 +39,17 @@ pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
                     .chain(view.requirements.problems())
                     .chain(server.advice()),
             );
+            let mut lookups = Lookups::new(&source.address, source.timeout);
+            for plan in view.plan.lookups() {
+                if let Err(problem) = lookups.probe(plan).await {
+                    let remedy = "GRANT SELECT on the joined tables to the daemon's user, which must also bypass any row-level security";
+                    problems.push(rules[plan.rule()].blame(Problem::warning(
+                        format!("a lookup fails, so it will widen: {}", problem.cause),
+                        remedy,
+                    )));
+                }
+            }
+            problems.dedup();
             if view.schema.publication.is_some()
                 && server.slot.as_ref().is_none_or(|slot| slot.lost)
             {

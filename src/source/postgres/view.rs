@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use super::Postgres;
 use super::requirements::Requirements;
 use super::schema::Schema;
+use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
 use crate::model::position::Fingerprint;
 use crate::model::problem::Problem;
@@ -16,6 +17,7 @@ use crate::rules::{Plan, Rules};
 
 pub struct View {
     pub schema: Schema,
+    pub catalog: Catalog,
     pub plan: Plan,
     pub requirements: Requirements,
     pub fingerprints: Arc<BTreeMap<String, Fingerprint>>,
@@ -32,11 +34,8 @@ impl View {
         sql: &Sql,
         major_version: u32,
     ) -> Result<View, Problem> {
-        Ok(View::new(
-            source,
-            rules,
-            Schema::load(sql, major_version, &rules.tables(), &source.publication).await?,
-        ))
+        let schema = Schema::load(sql, major_version, &rules.tables(), &source.publication).await?;
+        View::new(source, rules, sql, schema).await
     }
 
     /// Gives a new view if the catalog has changed.
@@ -49,32 +48,48 @@ impl View {
         let schema =
             Schema::load(sql, self.schema.major_version, &rules.tables(), &source.publication)
                 .await?;
-        Ok((schema != self.schema).then(|| View::new(source, rules, schema)))
+        if schema == self.schema {
+            Ok(None)
+        } else {
+            View::new(source, rules, sql, schema).await.map(Some)
+        }
     }
 
-    fn new(source: &Postgres, rules: &Rules, schema: Schema) -> View {
-        let plan = Plan::compile(rules, &schema.catalog());
+    async fn new(
+        source: &Postgres,
+        rules: &Rules,
+        sql: &Sql,
+        schema: Schema,
+    ) -> Result<View, Problem> {
+        let catalog = schema.catalog(sql).await?;
+        let plan = Plan::compile(rules, &catalog);
         let mut tables = HashMap::<u32, Vec<usize>>::default();
-        let (mut fingerprints, mut partitioned) = (BTreeMap::new(), BTreeSet::new());
+        let mut partitioned = BTreeSet::new();
+        let fingerprints = plan
+            .readers
+            .keys()
+            .filter_map(|name| Some((name.to_string(), schema.fingerprint(schema.family(name)?))))
+            .collect();
         for (index, table) in plan.tables.iter().enumerate() {
             let Some(family) = schema.family(&table.table.name) else { continue };
-            fingerprints.insert(table.table.name.to_string(), schema.fingerprint(family));
+
             for member in &family.members {
                 tables.entry(member.oid).or_default().push(index);
             }
             if family.members.len() > 1 || family.root().kind == 'p' {
-                partitioned.extend(&table.rules);
+                partitioned.extend(table.rules.keys());
             }
         }
         let requirements = Requirements::find(rules, &plan, &schema, source.default_publication);
-        View {
+        Ok(View {
             schema,
+            catalog,
             plan,
             requirements,
             fingerprints: Arc::new(fingerprints),
             partitioned,
             tables,
-        }
+        })
     }
 
     pub fn tables_of(&self, relation: u32) -> &[usize] {
@@ -83,15 +98,15 @@ impl View {
 
     /// The rules whose results may have changed, with no row event, since the tables were `earlier`.
     pub fn altered_since(&self, earlier: &BTreeMap<String, Fingerprint>) -> BTreeSet<RuleId> {
-        let altered = self.plan.tables.iter().filter(|table| {
-            let name = table.table.name.to_string();
+        let altered = self.plan.readers.iter().filter(|(name, _)| {
+            let name = name.to_string();
             self.fingerprints
                 .get(&name)
                 .zip(earlier.get(&name))
                 .is_none_or(|(now, then)| now.invalidates(then))
         });
         let mut rules: BTreeSet<RuleId> =
-            altered.flat_map(|table| table.rules.iter().copied()).collect();
+            altered.flat_map(|(_, rules)| rules.iter().copied()).collect();
         if earlier.keys().any(|name| !self.fingerprints.contains_key(name)) {
             rules.extend(&self.plan.blind);
         }

@@ -9,11 +9,12 @@ use tokio::sync::watch;
 
 use super::Postgres;
 use super::coverage::Mark;
+use super::requirements::missing_publication;
 use super::server::synchronous_hazard;
 use super::view::View;
 use crate::model::lock;
 use crate::model::position::Lsn;
-use crate::model::problem::Problem;
+use crate::model::problem::{Problem, Severity};
 use crate::pg::Sql;
 use crate::source::Feed;
 
@@ -94,11 +95,17 @@ pub async fn run(
 }
 
 fn report_broken(feed: &Feed, view: &View) {
+    let unpublished = view
+        .schema
+        .publication
+        .is_none()
+        .then(|| missing_publication(&view.schema, Severity::Error));
     let broken: Vec<Problem> = view
         .requirements
         .problems()
         .into_iter()
-        .filter(|problem| problem.is_error() || view.schema.publication.is_none())
+        .filter(Problem::is_error)
+        .chain(unpublished)
         .collect();
     let mut health = lock(&feed.health);
     for problem in broken.iter().filter(|problem| !health.broken.contains(problem)) {

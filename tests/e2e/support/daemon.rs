@@ -88,20 +88,23 @@ impl Project {
         self
     }
 
-    pub fn spawn(&self, arguments: &[&str]) -> Daemon {
-        let out = tempfile::NamedTempFile::new().unwrap();
-        let mut command = Command::new(env!("CARGO_BIN_EXE_purgeline"));
+    pub fn binary(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(
+            std::env::var("PURGELINE").unwrap_or(env!("CARGO_BIN_EXE_purgeline").into()),
+        );
         command
             .env_clear()
             .env("HOME", self.folder.path())
             .envs(self.environment.iter().cloned())
             .current_dir(self.folder.path());
+        command.arg(arguments[0]).arg("p.toml").args(&arguments[1..]);
         command
-            .arg(arguments[0])
-            .arg("p.toml")
-            .args(&arguments[1..])
-            .stdin(Stdio::piped())
-            .stdout(out.reopen().unwrap());
+    }
+
+    pub fn spawn(&self, arguments: &[&str]) -> Daemon {
+        let out = tempfile::NamedTempFile::new().unwrap();
+        let mut command = self.binary(arguments);
+        command.stdin(Stdio::piped()).stdout(out.reopen().unwrap());
         Daemon { process: Process::spawn_with(&mut command, Signal::KILL), out, port: self.port }
     }
 

@@ -1,0 +1,118 @@
+//! What a change costs, with 20 query rules on its table and more and more on others.
+
+use std::hint::black_box;
+use std::path::Path;
+use std::sync::Arc;
+
+use purgeline::internals::*;
+
+const COLUMNS: [(&str, &str); 8] = [
+    ("id", "bigint"),
+    ("category", "int"),
+    ("brand", "int"),
+    ("name", "text"),
+    ("price", "numeric(10,2)"),
+    ("published", "boolean"),
+    ("status", "text"),
+    ("stock", "int"),
+];
+
+fn table(name: String) -> (TableName, Table) {
+    let column = |(name, sql_type): (&str, &str)| {
+        Arc::new(Column {
+            name: name.into(),
+            kind: Kind::from_sql(sql_type),
+            sql_type: sql_type.into(),
+            exact_equality: true,
+            plain_case: true,
+            streamed: true,
+            sends_old: true,
+        })
+    };
+    let name = TableName { schema: None, name };
+    (
+        name.clone(),
+        Table {
+            name,
+            columns: COLUMNS.map(column).into(),
+            storage: Storage::Rows,
+            row_security: false,
+        },
+    )
+}
+
+fn twenty_rules(table: usize) -> String {
+    let filters = [
+        "published",
+        "published AND price < 50",
+        "status = 'sale'",
+        "stock > 0 AND status IN ('new', 'sale')",
+        "price BETWEEN 20 AND 80",
+    ];
+    let keyed = ["id", "category", "brand", "name"]
+        .iter()
+        .flat_map(|key| filters.map(|filter| (key, filter)));
+    let rule = |(n, (key, filter))| {
+        format!(
+            "[queries.r{table}_{n}]\nsql = \"SELECT name, price FROM t{table} WHERE {key} = $1 AND {filter}\"\nparams = ['p']\nkey = 'r{n}:{{p}}'\n"
+        )
+    };
+    keyed.enumerate().map(rule).collect()
+}
+
+pub fn row(n: usize, price: usize) -> Vec<Cell<'static>> {
+    let (published, status) =
+        (if n.is_multiple_of(5) { "f" } else { "t" }, ["new", "sale", "old"][n % 3]);
+    let texts = [
+        n.to_string(),
+        (n % 97).to_string(),
+        (n % 31).to_string(),
+        format!("name-{n}"),
+        format!("{}.50", price % 100),
+        published.into(),
+        status.into(),
+        (n % 4).to_string(),
+    ];
+    texts.map(|text| Cell::Text(text.into())).into()
+}
+
+pub fn run() {
+    let rows: Vec<_> = (100_000..101_000).map(|n| (row(n, n), row(n, n + 7))).collect();
+    println!(
+        "\n| Rules on other tables | Changes a second | Keys for each change |\n| --- | --- | --- |"
+    );
+    for others in [0, 10, 100] {
+        let (rules, _) = read_text(
+            &(0..=others).map(twenty_rules).collect::<String>(),
+            Path::new("bench"),
+            Rules::read,
+        )
+        .unwrap();
+        let catalog = Catalog {
+            tables: (0..=others).map(|n| table(format!("t{n}"))).collect(),
+            ..Catalog::default()
+        };
+        let plan = Plan::compile(&rules, &catalog);
+        assert!(plan.problems.is_empty() && plan.tables.len() == others + 1);
+        let mut stale = Stale::default();
+        let rate = crate::rate(rows.len(), || {
+            stale.keys.clear();
+            // 60% inserts, 30% updates of the price, 10% deletes.
+            for (n, (old, new)) in rows.iter().enumerate() {
+                let kind = n / 7 % 10;
+                plan.tables[0].apply(
+                    black_box(&Change {
+                        old: (kind >= 6).then_some(old),
+                        new: (kind < 9).then_some(new),
+                    }),
+                    &mut stale,
+                );
+            }
+        });
+        println!(
+            "| {} | {rate:.0} | {:.1} |",
+            others * 20,
+            stale.keys.len() as f64 / rows.len() as f64
+        );
+    }
+}

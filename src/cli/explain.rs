@@ -1,0 +1,105 @@
+//! `purgeline explain`.
+
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+
+use super::{complain, say};
+use crate::model::catalog::{Table, TableName};
+use crate::model::change::{Cell, Change};
+use crate::model::problem::{Problem, Problems, suggest};
+use crate::model::value::{Kind, array_text};
+use crate::pipeline::Pipeline;
+use crate::rules::Plan;
+
+/// A change to try the rules on.
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("rows").multiple(true))]
+pub struct Sample {
+    /// Show what a change to this table would invalidate. Nothing is written or purged.
+    #[arg(long, requires = "rows")]
+    table: Option<String>,
+    /// The row before an update or a delete, as a JSON object.
+    #[arg(long, group = "rows", requires = "table")]
+    old: Option<String>,
+    /// The row after an insert or an update, as a JSON object. An update keeps what this leaves out.
+    #[arg(long, group = "rows", requires = "table")]
+    new: Option<String>,
+}
+
+pub async fn run(pipeline: &Pipeline, sample: &Sample) -> Result<(), Problems> {
+    let Pipeline { rules, source, .. } = pipeline;
+    let catalog = source.catalog(rules).await?;
+    let plan = Plan::compile(rules, &catalog);
+    let Some(name) = &sample.table else {
+        rules.iter().for_each(|rule| say(&format!("{}\n", plan.describe(rule).join("\n"))));
+        complain(&Problems::refuse(plan.problems)?);
+        return Ok(());
+    };
+    let wanted = TableName::parse(name)?;
+    let watched = catalog
+        .tables
+        .get(&wanted)
+        .and_then(|table| plan.tables.iter().find(|plan| plan.table.name == table.name));
+    let table = watched.ok_or_else(|| {
+        Problem::error(
+            format!("no rule watches {wanted}"),
+            suggest(name, plan.tables.iter().map(|plan| plan.table.name.name.as_str())),
+        )
+    })?;
+    let old = sample.old.as_ref().map(|json| row(&table.table, json, None)).transpose()?;
+    let new =
+        sample.new.as_ref().map(|json| row(&table.table, json, old.as_deref())).transpose()?;
+    for (why, mut stale) in table.trace(rules, &Change { old: old.as_deref(), new: new.as_deref() })
+    {
+        source.look_up(rules, &mut stale).await;
+        say(&why);
+        stale.keys.sort();
+        stale.keys.dedup();
+        stale.keys.iter().for_each(|key| say(&format!("  {}", key.text)));
+        for (rule, cause) in &stale.wide {
+            rules[*rule]
+                .wide
+                .iter()
+                .for_each(|key| say(&format!("  {} (wide: {})", key.text, cause.label())));
+        }
+    }
+    Problems::refuse(plan.problems).map(drop)
+}
+
+/// A column that the JSON leaves out is as in `before`, or else unknown.
+fn row(
+    table: &Table,
+    json: &str,
+    before: Option<&[Cell<'static>]>,
+) -> Result<Vec<Cell<'static>>, Problem> {
+    let given: BTreeMap<String, &RawValue> = serde_json::from_str(json).map_err(|error| {
+        Problem::error(
+            format!("the row is not a JSON object: {error}"),
+            r#"write it as in '{"id": 1, "name": "Kettle"}'"#,
+        )
+    })?;
+    let kept =
+        |cell: &Cell<'static>| if *cell == Cell::Unknown { Cell::Unchanged } else { cell.clone() };
+    let mut cells = before.map_or_else(
+        || vec![Cell::Unknown; table.columns.len()],
+        |before| before.iter().map(kept).collect(),
+    );
+    for (name, value) in given {
+        let column = table.find(&name)?;
+        cells[column] = text(&table.columns[column].kind, value)
+            .map_or(Cell::Null, |text| Cell::Text(text.into()));
+    }
+    Ok(cells)
+}
+
+fn text(kind: &Kind, value: &RawValue) -> Option<String> {
+    let json = value.get();
+    match (kind, serde_json::from_str::<Vec<&RawValue>>(json)) {
+        _ if json == "null" => None,
+        (Kind::Array(kind), Ok(items)) => {
+            Some(array_text(items.into_iter().map(|item| text(kind, item))))
+        }
+        _ => Some(serde_json::from_str(json).unwrap_or_else(|_| json.to_owned())),
+    }
+}

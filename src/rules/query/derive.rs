@@ -1,0 +1,341 @@
+//! Turns the condition under which a row matters into ways of getting its keys.
+//!
+//! A lookup runs after the change, when the rows that it would have found may be gone. So each lookup
+//! brings triggers of its own: when a row on its path goes or changes, the keys that it led to are
+//! invalidated from the old row, by a strictly shorter path. By induction no key is missed.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::evaluate::Binding;
+use super::logic::{Cond, Field, Op, Term};
+use super::lookup::LookupPlan;
+use super::trigger::{Effect, Trigger};
+use super::{Keying, QueryRule};
+use crate::model::catalog::Table;
+use crate::model::value::Kind;
+
+/// How often one condition may be split at an OR. What remains unsplit is merely less precise.
+const MAX_SPLITS: usize = 200;
+
+pub struct Deriver<'a> {
+    pub query: &'a QueryRule,
+    pub keying: &'a Arc<Keying>,
+    pub occurrences: &'a [&'a Table],
+    /// Each with its occurrence.
+    pub found: Vec<(usize, Trigger)>,
+}
+
+impl Deriver<'_> {
+    /// `upholds` is set for a trigger that exists for the sake of a lookup, to the columns that it uses.
+    pub fn derive(&mut self, occurrence: usize, cond: Cond, upholds: Option<&BTreeSet<usize>>) {
+        let (mut waiting, mut splits) = (VecDeque::from([cond]), 0);
+        while let Some(cond) = waiting.pop_front() {
+            let Some(mut conds) = settle(cond) else { continue };
+            let route = self.route(occurrence, &conds);
+            if route.is_err()
+                && splits < MAX_SPLITS
+                && let Some(Cond::Any(branches)) =
+                    self.worth_splitting(&conds).map(|index| conds.remove(index))
+            {
+                splits += branches.len();
+                waiting.extend(
+                    branches
+                        .into_iter()
+                        .map(|branch| Cond::all(conds.iter().cloned().chain([branch]))),
+                );
+                continue;
+            }
+            let cond = Cond::All(conds);
+            let effect = match route {
+                Ok((bindings, path)) if path.len() == 1 => Effect::Keys(renumber(&bindings, &path)),
+                Ok((bindings, path)) => Effect::Lookup(self.lookup(&cond, &bindings, &path)),
+                Err(reason) => Effect::Wide(reason),
+            };
+            self.found.push((
+                occurrence,
+                Trigger::new(
+                    Arc::clone(self.keying),
+                    judgeable(&cond, &[occurrence]),
+                    effect,
+                    upholds.cloned(),
+                ),
+            ));
+        }
+    }
+
+    /// The OR that is likeliest to yield a key, if any can.
+    fn worth_splitting(&self, conds: &[Cond]) -> Option<usize> {
+        let names_key = |cond: &Cond| {
+            cond.terms().iter().any(|term| {
+                self.keying
+                    .template
+                    .placeholders()
+                    .iter()
+                    .any(|name| self.query.is_parameter(term, name))
+            })
+        };
+        let links = |cond: &Cond| {
+            cond.atoms().iter().any(|atom| matches!(atom, Cond::Branch(..)) || edge(atom).is_some())
+        };
+        let find = |wanted: &dyn Fn(&Cond) -> bool| {
+            conds.iter().position(|cond| matches!(cond, Cond::Any(_)) && wanted(cond))
+        };
+        find(&names_key).or_else(|| find(&links).filter(|_| conds.iter().any(names_key)))
+    }
+
+    /// A binding for each placeholder, and the occurrences that it takes to get them, `start` first.
+    fn route(&self, start: usize, conds: &[Cond]) -> Result<(Vec<Binding>, Vec<usize>), String> {
+        // For each occurrence that joins can reach, the way there. Nearer ones are found first.
+        let mut ways = BTreeMap::from([(start, vec![start])]);
+        let mut frontier = VecDeque::from([start]);
+        while let Some(here) = frontier.pop_front() {
+            for (near, far) in conds.iter().filter_map(edge).flat_map(|(a, b)| [(a, b), (b, a)]) {
+                if near.occurrence == here
+                    && (here != start || near.column.streamed)
+                    && !ways.contains_key(&far.occurrence)
+                {
+                    ways.insert(far.occurrence, [&ways[&here][..], &[far.occurrence]].concat());
+                    frontier.push_back(far.occurrence);
+                }
+            }
+        }
+        let (mut bindings, mut path) = (Vec::new(), vec![start]);
+        for name in self.keying.template.placeholders() {
+            let reachable =
+                conds.iter().filter_map(|cond| self.binding(cond, name)).filter_map(|binding| {
+                    match binding.term.field() {
+                        Some(field) if field.occurrence == start && !field.column.streamed => None,
+                        field => Some((
+                            ways.get(&field.map_or(start, |field| field.occurrence))?,
+                            binding,
+                        )),
+                    }
+                });
+            let (way, binding) = reachable
+                .min_by_key(|(way, _)| way.len())
+                .ok_or_else(|| self.why_unbound(conds, name))?;
+            bindings.push(binding);
+            path.extend(way.iter().filter(|step| !path.contains(step)).collect::<Vec<_>>());
+        }
+        Ok((bindings, path))
+    }
+
+    fn binding(&self, cond: &Cond, name: &str) -> Option<Binding> {
+        match cond {
+            Cond::Compare(term, Op::Eq, parameter)
+                if self.query.is_parameter(parameter, name)
+                    && term.kind().is_none_or(has_canonical_text) =>
+            {
+                Some(Binding { term: term.clone(), elements: false })
+            }
+            Cond::Contains(term, parameter)
+                if self.query.is_parameter(parameter, name)
+                    && matches!(term.kind(), Some(Kind::Array(kind)) if has_canonical_text(kind)) =>
+            {
+                Some(Binding { term: term.clone(), elements: true })
+            }
+            Cond::IsNull(parameter) if self.query.is_parameter(parameter, name) => Some(Binding {
+                term: Term::Const { text: self.query.null.clone()?, kind: None },
+                elements: false,
+            }),
+            _ => None,
+        }
+    }
+
+    fn why_unbound(&self, conds: &[Cond], name: &str) -> String {
+        let about =
+            |cond: &&Cond| cond.terms().iter().any(|term| self.query.is_parameter(term, name));
+        match conds.iter().find(about) {
+            Some(Cond::IsNull(_)) => format!(
+                r#"it matches when {{{name}}} is NULL, which has no key unless the rule sets null = "TEXT""#
+            ),
+            Some(cond) if cond.fields().any(|field| !field.column.streamed) => {
+                format!("{{{name}}} comes from a generated column, which is not streamed")
+            }
+            Some(cond) if self.binding(cond, name).is_some() => {
+                format!("no join on equal columns leads from it to the table that has {{{name}}}")
+            }
+            Some(cond @ (Cond::Compare(..) | Cond::Contains(..))) => {
+                format!("`{cond}` does not give one text for {{{name}}}")
+            }
+            _ => format!("a row of it can matter whatever {{{name}}} is"),
+        }
+    }
+
+    fn lookup(&mut self, cond: &Cond, bindings: &[Binding], path: &[usize]) -> Arc<LookupPlan> {
+        let others = &path[1..];
+        let whole = only(cond, path);
+        for &other in others {
+            let columns = whole
+                .fields()
+                .filter(|field| field.occurrence == other)
+                .map(|field| field.index)
+                .collect();
+            self.derive(other, only(cond, others), Some(&columns));
+        }
+        let is_joinable = |field: &Field| field.occurrence != path[0] || field.column.streamed;
+        let joins = Cond::all(
+            whole
+                .conjuncts()
+                .iter()
+                .filter(|cond| edge(cond).is_some_and(|(a, b)| is_joinable(a) && is_joinable(b)))
+                .cloned(),
+        );
+        let tables =
+            path.iter().map(|&occurrence| self.occurrences[occurrence]).collect::<Vec<_>>();
+        Arc::new(LookupPlan::new(
+            Arc::clone(self.keying),
+            &tables,
+            &judgeable(&joins, path),
+            judgeable(&only(cond, others), path),
+            renumber(bindings, path),
+        ))
+    }
+}
+
+/// Whether equal values of the kind have a spelling in common, so that the row's can stand for the parameter's.
+fn has_canonical_text(kind: &Kind) -> bool {
+    !matches!(kind, Kind::Float | Kind::Json | Kind::Jsonb | Kind::Array(_) | Kind::Other)
+}
+
+/// The columns of a join condition that a lookup can follow.
+fn edge(cond: &Cond) -> Option<(&Field, &Field)> {
+    match cond {
+        Cond::Compare(Term::Field(a), Op::Eq, Term::Field(b))
+        | Cond::Contains(Term::Field(a), Term::Field(b))
+            if a.occurrence != b.occurrence =>
+        {
+            Some((a, b))
+        }
+        _ => None,
+    }
+}
+
+/// The conjuncts of `cond`, with its choices resolved and its equalities carried across.
+/// Gives `None` if it cannot hold.
+fn settle(mut cond: Cond) -> Option<Vec<Cond>> {
+    while let Some(&Cond::Branch(choice, way)) =
+        cond.conjuncts().iter().find(|part| matches!(part, Cond::Branch(..)))
+    {
+        cond = cond.map_atoms(&|atom| match *atom {
+            Cond::Branch(other, other_way) if other == choice => {
+                if other_way == way {
+                    Cond::TRUE
+                } else {
+                    Cond::FALSE
+                }
+            }
+            _ => atom.clone(),
+        });
+    }
+    let mut conds = cond.into_conjuncts();
+    let needs_value = |term: &Term| {
+        conds.iter().any(|cond| {
+            !matches!(cond, Cond::IsNull(_) | Cond::Any(_)) && cond.terms().contains(&term)
+        })
+    };
+    if conds
+        .iter()
+        .any(|cond| *cond == Cond::FALSE || matches!(cond, Cond::IsNull(term) if needs_value(term)))
+    {
+        return None;
+    }
+    for class in classes(&conds) {
+        let mut implied = Vec::new();
+        for (from, to) in class
+            .iter()
+            .flat_map(|from| class.iter().map(move |to| (from, to)))
+            .filter(|(from, to)| from != to)
+        {
+            if (from.occurrence, from.index) < (to.occurrence, to.index) {
+                implied.push(Cond::Compare(
+                    Term::Field(from.clone()),
+                    Op::Eq,
+                    Term::Field(to.clone()),
+                ));
+            }
+            let against_outside = |cond: &&Cond| matches!(cond, Cond::Compare(left, _, right) if left.field() == Some(from) && right.field().is_none());
+            let moved =
+                |cond: &Cond| cond.map_terms(&|term| term.with_field(&|_| Some(to.clone())));
+            implied.extend(conds.iter().filter(against_outside).map(moved));
+        }
+        for cond in implied {
+            let mirrored = if let Cond::Compare(a, Op::Eq, b) = &cond {
+                Cond::Compare(b.clone(), Op::Eq, a.clone())
+            } else {
+                Cond::TRUE
+            };
+            if !conds.contains(&cond) && !conds.contains(&mirrored) {
+                conds.push(cond);
+            }
+        }
+    }
+    Some(conds)
+}
+
+/// Sets of columns of one kind that are equal to each other, directly or through a parameter.
+fn classes(conds: &[Cond]) -> Vec<Vec<Field>> {
+    let mut classes: Vec<(Vec<&Term>, &Kind)> = Vec::new();
+    for cond in conds {
+        let Cond::Compare(
+            left @ Term::Field(field),
+            Op::Eq,
+            right @ (Term::Field(_) | Term::Param { element: false, .. }),
+        ) = cond
+        else {
+            continue;
+        };
+        let kind = &field.column.kind;
+        if has_canonical_text(kind) && right.kind().is_none_or(|other| other == kind) {
+            let joined = classes.extract_if(.., |(terms, own)| {
+                *own == kind && (terms.contains(&left) || terms.contains(&right))
+            });
+            let mut terms: Vec<&Term> = joined.flat_map(|(terms, _)| terms).collect();
+            terms.extend(
+                [left, right].into_iter().filter(|term| !terms.contains(term)).collect::<Vec<_>>(),
+            );
+            classes.push((terms, kind));
+        }
+    }
+    classes
+        .into_iter()
+        .map(|(terms, _)| terms.into_iter().filter_map(Term::field).cloned().collect())
+        .collect()
+}
+
+/// What `cond` says about some occurrences and the parameters.
+fn only(cond: &Cond, occurrences: &[usize]) -> Cond {
+    cond.map_terms(&|term| {
+        term.with_field(&|field| occurrences.contains(&field.occurrence).then(|| field.clone()))
+    })
+}
+
+/// What can be judged from the rows of `path` alone, with occurrences numbered by their place in it.
+fn judgeable(cond: &Cond, path: &[usize]) -> Cond {
+    let known = cond.map_terms(&|term| {
+        if let Term::Param { .. } = term {
+            Term::Opaque
+        } else {
+            term.with_field(&|field| on_path(field, path))
+        }
+    });
+    known.map_atoms(&|atom| if let Cond::Branch(..) = atom { Cond::TRUE } else { atom.clone() })
+}
+
+fn renumber(bindings: &[Binding], path: &[usize]) -> Vec<Binding> {
+    bindings
+        .iter()
+        .map(|binding| Binding {
+            term: binding.term.with_field(&|field| on_path(field, path)),
+            ..*binding
+        })
+        .collect()
+}
+
+fn on_path(field: &Field, path: &[usize]) -> Option<Field> {
+    Some(Field {
+        occurrence: path.iter().position(|&step| step == field.occurrence)?,
+        ..field.clone()
+    })
+}

@@ -1,0 +1,206 @@
+//! Judges conditions and computes key values on rows.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+
+use super::compare;
+use super::logic::{Cond, Function, Op, Term};
+use crate::model::change::Cell;
+use crate::model::value::{Kind, array_elements};
+use crate::rules::stale::{Spellings, spell};
+
+/// One row for each occurrence that the terms name.
+pub type Rows<'a> = &'a [&'a [Cell<'a>]];
+
+/// Where a placeholder's value comes from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    pub term: Term,
+    /// Whether the term is an array, each element of which gives a key.
+    pub elements: bool,
+}
+
+/// False only if the condition is surely not TRUE.
+pub fn may_hold(cond: &Cond, rows: Rows) -> bool {
+    judge(cond, rows) != Some(false)
+}
+
+/// Whether the condition is TRUE, if that can be told.
+pub fn judge(cond: &Cond, rows: Rows) -> Option<bool> {
+    let test = |left: &Term, right: &Term, test: &dyn Fn(&Kind, &str, &str) -> Option<bool>| match (
+        value(left, rows),
+        value(right, rows),
+    ) {
+        (Cell::Null, _) | (_, Cell::Null) => Some(false),
+        (Cell::Text(left_text), Cell::Text(right_text)) => {
+            test(left.kind()?, &left_text, &right_text)
+        }
+        _ => None,
+    };
+    let is_null = |term| match value(term, rows) {
+        Cell::Null => Some(true),
+        Cell::Text(_) => Some(false),
+        _ => None,
+    };
+    match cond {
+        Cond::All(parts) => decide(false, parts.iter().map(|part| judge(part, rows))),
+        Cond::Any(parts) => decide(true, parts.iter().map(|part| judge(part, rows))),
+        Cond::Branch(..) => None,
+        Cond::IsNull(term) => is_null(term),
+        Cond::NotNull(term) => is_null(term).map(|null| !null),
+        // Nearly every comparison has this shape, and needs no copies.
+        Cond::Compare(Term::Field(field), op, Term::Const { text: right, .. }) => {
+            match &rows[field.occurrence][field.index] {
+                Cell::Text(left) => compare::holds(&field.column.kind, left, *op, right),
+                cell => (*cell == Cell::Null).then_some(false),
+            }
+        }
+        Cond::Compare(left, op, right) => {
+            test(left, right, &|kind, left, right| compare::holds(kind, left, *op, right))
+        }
+        Cond::Contains(array, element) => test(array, element, &|kind, array, wanted| {
+            let Kind::Array(kind) = kind else { return None };
+            decide(
+                true,
+                array_elements(array)?
+                    .iter()
+                    .flatten()
+                    .map(|item| compare::holds(kind, item, Op::Eq, wanted)),
+            )
+        }),
+        Cond::Like { term, pattern, caseless, negated } => match value(term, rows) {
+            Cell::Text(text) if !caseless || text.is_ascii() => {
+                Some(compare::like(&text, pattern, *caseless) != *negated)
+            }
+            cell => (cell == Cell::Null).then_some(false),
+        },
+    }
+}
+
+/// OR if `decisive` is true, and AND if it is false.
+fn decide(decisive: bool, parts: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut outcome = Some(!decisive);
+    for part in parts {
+        if part == Some(decisive) {
+            return part;
+        }
+        outcome = outcome.and(part);
+    }
+    outcome
+}
+
+fn value<'a>(term: &'a Term, rows: Rows<'a>) -> Cell<'a> {
+    match term {
+        Term::Field(field) => match &rows[field.occurrence][field.index] {
+            Cell::Text(text) => Cell::Text(Cow::Borrowed(text)),
+            other => other.clone(),
+        },
+        Term::Const { text, .. } => Cell::Text(Cow::Borrowed(text)),
+        Term::Apply(function, argument) => match value(argument, rows) {
+            Cell::Text(text) => apply(function, &text).map_or(Cell::Unknown, |result| {
+                result.map_or(Cell::Null, |text| Cell::Text(text.into()))
+            }),
+            other => other,
+        },
+        Term::Null => Cell::Null,
+        _ => Cell::Unknown,
+    }
+}
+
+/// `None` if the result cannot be told; `Some(None)` if it is NULL.
+fn apply(function: &Function, text: &str) -> Option<Option<String>> {
+    Some(match function {
+        Function::Lower => Some(text.is_ascii().then(|| text.to_ascii_lowercase())?),
+        Function::Upper => Some(text.is_ascii().then(|| text.to_ascii_uppercase())?),
+        Function::Member(_) | Function::MemberText(_) if !text.trim_start().starts_with('{') => {
+            None
+        }
+        Function::Member(name) => member(text, name)?.map(str::to_owned),
+        Function::MemberText(name) => match member(text, name)? {
+            None | Some("null") => None,
+            Some(string) if string.starts_with('"') => Some(serde_json::from_str(string).ok()?),
+            Some(other) => Some(other.to_owned()),
+        },
+        Function::Cast(Kind::Integer) => Some(text.parse::<i64>().ok()?.to_string()),
+        Function::Cast(Kind::Bool) => Some(text.parse::<bool>().ok()?.to_string()),
+        Function::Cast(Kind::Date) => Some(
+            text.get(..10)
+                .filter(|date| date.as_bytes()[4] == b'-' && !text.ends_with("BC"))?
+                .to_owned(),
+        ),
+        Function::Cast(_) => Some(text.to_owned()),
+    })
+}
+
+fn member<'a>(object: &'a str, name: &str) -> Option<Option<&'a str>> {
+    let members: BTreeMap<String, &RawValue> = serde_json::from_str(object).ok()?;
+    Some(members.get(name).map(|raw| raw.get()))
+}
+
+impl Binding {
+    /// Adds each text that the placeholder may have; none for NULL. Gives `None` if that is unknown.
+    pub fn spell<'a>(&'a self, rows: Rows<'a>, out: &mut Spellings<'a>) -> Option<()> {
+        // Beyond ASCII, case depends on the server's locale, so every locale's answer is a key.
+        let (term, case) = match &self.term {
+            Term::Apply(case @ (Function::Lower | Function::Upper), term) => (&**term, Some(case)),
+            term => (term, None),
+        };
+        let text = match value(term, rows) {
+            Cell::Text(text) => text,
+            cell => return (cell == Cell::Null).then_some(()),
+        };
+        match (case, term.kind().unwrap_or(&Kind::Text), text) {
+            (Some(case), _, text) => out
+                .extend(case_variants(&text, *case == Function::Lower).into_iter().map(Cow::Owned)),
+            (_, Kind::Array(kind), text) if self.elements => {
+                for item in array_elements(&text)?.iter().flatten() {
+                    spell_owned(kind, item, out);
+                }
+            }
+            (_, kind, Cow::Borrowed(text)) => spell_parameter(kind, text, out),
+            (_, kind, text) => spell_owned(kind, &text, out),
+        }
+        Some(())
+    }
+}
+
+fn spell_parameter<'a>(kind: &Kind, text: &'a str, out: &mut Spellings<'a>) {
+    spell(kind, text, out);
+    // Without a scale, a stored 1.50 also answers to 1.5.
+    if matches!(kind, Kind::Numeric { scale: None }) && text.contains('.') && text.ends_with('0') {
+        out.push(text.trim_end_matches('0').trim_end_matches('.').into());
+    }
+}
+
+fn spell_owned(kind: &Kind, text: &str, out: &mut Spellings) {
+    let mut spellings = Spellings::new();
+    spell_parameter(kind, text, &mut spellings);
+    out.extend(spellings.into_iter().map(|text| Cow::Owned(text.into_owned())));
+}
+
+/// What the C locale, the C library and ICU make of a text's case.
+fn case_variants(text: &str, lower: bool) -> Vec<String> {
+    let mut variants: Vec<String> = if lower {
+        vec![
+            text.to_ascii_lowercase(),
+            text.chars().filter_map(|c| c.to_lowercase().next()).collect(),
+            text.to_lowercase(),
+        ]
+    } else {
+        let one_for_one = |c: char| {
+            Some(c.to_uppercase())
+                .filter(|upper| upper.len() == 1)
+                .and_then(|mut upper| upper.next())
+                .unwrap_or(c)
+        };
+        vec![
+            text.to_ascii_uppercase(),
+            text.chars().map(one_for_one).collect(),
+            text.to_uppercase(),
+        ]
+    };
+    variants.dedup();
+    variants
+}

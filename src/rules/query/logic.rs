@@ -1,0 +1,384 @@
+//! The small language to which a query's conditions are reduced.
+//!
+//! A [`Cond`] is necessary, never sufficient: whatever is not understood becomes [`Cond::TRUE`].
+//! Negation is pushed into the atoms, so all that is ever asked is whether SQL could say TRUE.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::compare;
+use crate::model::catalog::Column;
+use crate::model::value::Kind;
+
+/// A column of one occurrence of a table in the query.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Field {
+    pub occurrence: usize,
+    pub index: usize,
+    pub column: Arc<Column>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Term {
+    Field(Field),
+    /// `$number`; with `element`, some element of it.
+    Param {
+        number: usize,
+        element: bool,
+        cast: Option<Kind>,
+    },
+    /// A literal. One in quotes has no kind until it is cast or compared.
+    Const {
+        text: String,
+        kind: Option<Kind>,
+    },
+    Null,
+    Apply(Function, Box<Term>),
+    /// `ARRAY[...]`.
+    List(Vec<Term>),
+    /// One of these, depending on which way a choice went: see [`Cond::Branch`].
+    Case(usize, Vec<Term>),
+    Opaque,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Function {
+    Lower,
+    Upper,
+    /// `->`
+    Member(String),
+    /// `->>`
+    MemberText(String),
+    Cast(Kind),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Eq,
+    Ne,
+    Lt,
+    Le,
+    Gt,
+    Ge,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Cond {
+    All(Vec<Cond>),
+    Any(Vec<Cond>),
+    /// A choice went this way: which side of a UNION a row is from, or whether an outer join matched.
+    Branch(usize, usize),
+    /// The left side is never a literal or a parameter unless the right one is too.
+    Compare(Term, Op, Term),
+    IsNull(Term),
+    NotNull(Term),
+    Like {
+        term: Term,
+        pattern: Vec<char>,
+        caseless: bool,
+        negated: bool,
+    },
+    /// An array, and one of its elements.
+    Contains(Term, Term),
+}
+
+impl Op {
+    pub fn negated(self) -> Op {
+        match self {
+            Op::Eq => Op::Ne,
+            Op::Ne => Op::Eq,
+            Op::Lt => Op::Ge,
+            Op::Le => Op::Gt,
+            Op::Gt => Op::Le,
+            Op::Ge => Op::Lt,
+        }
+    }
+
+    fn mirrored(self) -> Op {
+        match self {
+            Op::Lt => Op::Gt,
+            Op::Le => Op::Ge,
+            Op::Gt => Op::Lt,
+            Op::Ge => Op::Le,
+            same => same,
+        }
+    }
+}
+
+impl Term {
+    /// The kind of a term that comes from a row.
+    pub fn kind(&self) -> Option<&Kind> {
+        match self {
+            Term::Field(field) => Some(&field.column.kind),
+            Term::Apply(Function::Cast(kind), _) => Some(kind),
+            Term::Apply(Function::Member(_), term) => term.kind(),
+            Term::Apply(..) => Some(&Kind::Text),
+            _ => None,
+        }
+    }
+
+    /// The one column that the term is computed from.
+    pub fn field(&self) -> Option<&Field> {
+        match self {
+            Term::Field(field) => Some(field),
+            Term::Apply(_, term) => term.field(),
+            _ => None,
+        }
+    }
+
+    /// Applies a function that gives NULL for NULL.
+    pub fn map(self, function: &dyn Fn(Term) -> Term) -> Term {
+        match self {
+            Term::Case(choice, terms) => {
+                Term::Case(choice, terms.into_iter().map(|term| term.map(function)).collect())
+            }
+            Term::Null | Term::Opaque => self,
+            term => function(term),
+        }
+    }
+
+    /// Replaces the term's column, or makes the term opaque if `replace` gives none.
+    pub fn with_field(&self, replace: &dyn Fn(&Field) -> Option<Field>) -> Term {
+        match self {
+            Term::Field(field) => replace(field).map_or(Term::Opaque, Term::Field),
+            Term::Apply(function, term) => {
+                term.with_field(replace).map(&|term| Term::Apply(function.clone(), Box::new(term)))
+            }
+            other => other.clone(),
+        }
+    }
+
+    /// Builds a condition for each way that the term's choices can go.
+    pub fn cases(&self, build: &dyn Fn(&Term) -> Cond) -> Cond {
+        let Term::Case(choice, terms) = self else { return build(self) };
+        Cond::any(
+            terms
+                .iter()
+                .enumerate()
+                .map(|(way, term)| Cond::all([Cond::Branch(*choice, way), term.cases(build)])),
+        )
+    }
+}
+
+impl Cond {
+    pub const TRUE: Cond = Cond::All(Vec::new());
+    pub const FALSE: Cond = Cond::Any(Vec::new());
+
+    pub fn all(conds: impl IntoIterator<Item = Cond>) -> Cond {
+        let mut parts = Vec::new();
+        for part in conds.into_iter().flat_map(Cond::into_conjuncts) {
+            if part == Cond::FALSE {
+                return part;
+            }
+            if !parts.contains(&part) {
+                parts.push(part);
+            }
+        }
+        if parts.len() == 1 { parts.remove(0) } else { Cond::All(parts) }
+    }
+
+    pub fn any(conds: impl IntoIterator<Item = Cond>) -> Cond {
+        let mut parts = Vec::new();
+        for cond in conds {
+            match cond {
+                Cond::Any(inner) => parts.extend(inner),
+                cond if cond == Cond::TRUE => return cond,
+                cond => parts.push(cond),
+            }
+        }
+        parts.dedup();
+        if parts.len() == 1 { parts.remove(0) } else { Cond::Any(parts) }
+    }
+
+    pub fn compare(left: &Term, op: Op, right: &Term) -> Cond {
+        left.cases(&|left| right.cases(&|right| Cond::compare_plain(left, op, right)))
+    }
+
+    fn compare_plain(left: &Term, op: Op, right: &Term) -> Cond {
+        let understood = match (left, left.kind(), right) {
+            (Term::Null, ..) | (.., Term::Null) => return Cond::FALSE,
+            (_, None, _) if right.kind().is_some() => {
+                return Cond::compare_plain(right, op.mirrored(), left);
+            }
+            (Term::Param { .. }, _, Term::Const { .. }) => {
+                return Cond::compare_plain(right, op.mirrored(), left);
+            }
+            (_, Some(kind), _) => compare::operand(kind, right),
+            (
+                Term::Const { text, kind: Some(kind @ (Kind::Bool | Kind::Integer)) },
+                _,
+                Term::Const { .. },
+            ) => {
+                let Some(Term::Const { text: other, .. }) = compare::operand(kind, right) else {
+                    return Cond::TRUE;
+                };
+                let known = compare::operand(kind, left).is_some_and(|own| own == *left);
+                return if known && compare::holds(kind, text, op, &other) == Some(false) {
+                    Cond::FALSE
+                } else {
+                    Cond::TRUE
+                };
+            }
+            (Term::Const { kind, .. }, _, Term::Param { cast, .. }) => {
+                let plain = |kind: &Option<Kind>| {
+                    matches!(kind, None | Some(Kind::Text | Kind::Integer | Kind::Bool))
+                };
+                (plain(kind) && plain(cast)).then(|| right.clone())
+            }
+            _ => None,
+        };
+        match understood {
+            Some(right) => Cond::Compare(left.clone(), op, right),
+            None => Cond::all([Cond::not_null(left), Cond::not_null(right)]),
+        }
+    }
+
+    /// `IS NOT DISTINCT FROM`.
+    pub fn same(left: &Term, right: &Term) -> Cond {
+        Cond::any([
+            Cond::compare(left, Op::Eq, right),
+            Cond::all([Cond::is_null(left), Cond::is_null(right)]),
+        ])
+    }
+
+    pub fn is_null(term: &Term) -> Cond {
+        term.cases(&|term| match term {
+            Term::Const { .. } | Term::List(_) => Cond::FALSE,
+            Term::Null | Term::Opaque | Term::Param { element: true, .. } => Cond::TRUE,
+            // A composite value IS NULL when all of its fields are.
+            _ if term.kind() == Some(&Kind::Other) => Cond::TRUE,
+            _ => Cond::IsNull(term.clone()),
+        })
+    }
+
+    pub fn not_null(term: &Term) -> Cond {
+        term.cases(&|term| match term {
+            Term::Null => Cond::FALSE,
+            _ if term.field().is_some() => Cond::NotNull(term.clone()),
+            _ => Cond::TRUE,
+        })
+    }
+
+    /// `element = ANY(array)`.
+    pub fn contains(array: &Term, element: &Term) -> Cond {
+        array.cases(&|array| match (compare::elements(array), array.kind()) {
+            (Some(items), _) => {
+                Cond::any(items.iter().map(|item| Cond::compare(element, Op::Eq, item)))
+            }
+            (None, Some(Kind::Array(kind))) => {
+                element.cases(&|element| match compare::operand(kind, element) {
+                    Some(element) => Cond::Contains(array.clone(), element),
+                    None => Cond::all([Cond::not_null(array), Cond::not_null(element)]),
+                })
+            }
+            _ => Cond::all([Cond::not_null(array), Cond::not_null(element)]),
+        })
+    }
+
+    pub fn into_conjuncts(self) -> Vec<Cond> {
+        match self {
+            Cond::All(parts) => parts,
+            other => vec![other],
+        }
+    }
+
+    pub fn conjuncts(&self) -> &[Cond] {
+        match self {
+            Cond::All(parts) => parts,
+            other => std::slice::from_ref(other),
+        }
+    }
+
+    /// Replaces each atom, and simplifies.
+    pub fn map_atoms(&self, replace: &dyn Fn(&Cond) -> Cond) -> Cond {
+        match self {
+            Cond::All(parts) => Cond::all(parts.iter().map(|part| part.map_atoms(replace))),
+            Cond::Any(parts) => Cond::any(parts.iter().map(|part| part.map_atoms(replace))),
+            atom => replace(atom),
+        }
+    }
+
+    /// Replaces each term, and simplifies.
+    pub fn map_terms(&self, replace: &dyn Fn(&Term) -> Term) -> Cond {
+        self.map_atoms(&|atom| match atom {
+            Cond::Compare(left, op, right) => Cond::compare(&replace(left), *op, &replace(right)),
+            Cond::Contains(array, element) => Cond::contains(&replace(array), &replace(element)),
+            Cond::IsNull(term) => Cond::is_null(&replace(term)),
+            Cond::NotNull(term) => Cond::not_null(&replace(term)),
+            Cond::Like { term, pattern, caseless, negated } => match replace(term) {
+                Term::Opaque => Cond::TRUE,
+                term => Cond::Like {
+                    term,
+                    pattern: pattern.clone(),
+                    caseless: *caseless,
+                    negated: *negated,
+                },
+            },
+            other => other.clone(),
+        })
+    }
+
+    pub fn atoms(&self) -> Vec<&Cond> {
+        match self {
+            Cond::All(parts) | Cond::Any(parts) => parts.iter().flat_map(Cond::atoms).collect(),
+            atom => vec![atom],
+        }
+    }
+
+    pub fn terms(&self) -> Vec<&Term> {
+        let terms = self.atoms().into_iter().flat_map(|atom| match atom {
+            Cond::Compare(left, _, right) | Cond::Contains(left, right) => vec![left, right],
+            Cond::IsNull(term) | Cond::NotNull(term) | Cond::Like { term, .. } => vec![term],
+            _ => Vec::new(),
+        });
+        terms.collect()
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = &Field> {
+        self.terms().into_iter().filter_map(Term::field)
+    }
+}
+
+impl fmt::Display for Term {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Term::Field(field) => f.write_str(&field.column.name),
+            Term::Param { number, .. } => write!(f, "${number}"),
+            Term::Const { text, kind: Some(Kind::Integer | Kind::Numeric { .. } | Kind::Bool) } => {
+                f.write_str(text)
+            }
+            Term::Const { text, .. } => write!(f, "'{text}'"),
+            Term::Apply(Function::Lower, term) => write!(f, "lower({term})"),
+            Term::Apply(Function::Upper, term) => write!(f, "upper({term})"),
+            Term::Apply(Function::Member(name), term) => write!(f, "{term}->'{name}'"),
+            Term::Apply(Function::MemberText(name), term) => write!(f, "{term}->>'{name}'"),
+            Term::Apply(Function::Cast(kind), term) => {
+                write!(f, "({term})::{}", format!("{kind:?}").to_lowercase())
+            }
+            _ => f.write_str("?"),
+        }
+    }
+}
+
+impl fmt::Display for Cond {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let join =
+            |parts: &[Cond], word| parts.iter().map(Cond::to_string).collect::<Vec<_>>().join(word);
+        match self {
+            Cond::All(parts) => f.write_str(&join(parts, " AND ")),
+            Cond::Any(parts) => write!(f, "({})", join(parts, " OR ")),
+            Cond::Branch(..) => f.write_str("?"),
+            Cond::Compare(left, op, right) => {
+                write!(f, "{left} {} {right}", ["=", "<>", "<", "<=", ">", ">="][*op as usize])
+            }
+            Cond::IsNull(term) => write!(f, "{term} IS NULL"),
+            Cond::NotNull(term) => write!(f, "{term} IS NOT NULL"),
+            Cond::Like { term, pattern, caseless, negated } => {
+                let (not, like) =
+                    (if *negated { "NOT " } else { "" }, if *caseless { "ILIKE" } else { "LIKE" });
+                write!(f, "{term} {not}{like} '{}'", String::from_iter(pattern))
+            }
+            Cond::Contains(array, element) => write!(f, "{element} = ANY({array})"),
+        }
+    }
+}

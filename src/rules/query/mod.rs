@@ -1,0 +1,360 @@
+//! Query rules: which writes change which results, from the SQL alone.
+//!
+//! `analysis` (with `select`, `from`, `expression` and `references`) reduces the SQL to conditions in
+//! the language of `logic`. `derive` turns those into a [`Trigger`] for each way in which a row
+//! matters. Only `trigger`, `evaluate`, `compare` and `lookup` run for a change.
+
+mod analysis;
+mod caveats;
+mod compare;
+mod derive;
+mod evaluate;
+mod expression;
+mod from;
+mod logic;
+mod lookup;
+mod references;
+mod scope;
+mod select;
+mod trigger;
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+use sqlparser::ast::{
+    Expr, ObjectName, Query, SetExpr, Statement, Value, Visit, Visitor, visit_expressions,
+};
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::Parser;
+
+use super::stale::{Cause, Spellings, Stale};
+use super::template::Template;
+use crate::config::Section;
+use crate::model::catalog::{Catalog, Table, TableName};
+use crate::model::key::{Form, RuleId};
+use crate::model::problem::{Problem, suggest};
+use analysis::Analysis;
+use derive::Deriver;
+use evaluate::{Binding, Rows};
+use logic::{Cond, Term};
+pub use lookup::{Lookup, LookupPlan, Seed};
+pub use trigger::{Effect, Mask, Trigger, Verdict, mask};
+
+#[derive(Debug)]
+pub struct QueryRule {
+    /// `None` if the SQL does not parse and the user has listed its tables instead.
+    query: Option<Box<Query>>,
+    /// The name of `$1`, `$2` and so on. A name may repeat.
+    params: Vec<String>,
+    declared: Vec<TableName>,
+    /// How a NULL parameter is spelt in keys.
+    null: Option<String>,
+    max_fan_out: usize,
+    lookup_timeout: Duration,
+}
+
+/// One template of a query rule, with what its triggers share.
+#[derive(Debug, PartialEq)]
+pub struct Keying {
+    rule: RuleId,
+    template: Template,
+    max_fan_out: usize,
+    lookup_timeout: Duration,
+}
+
+/// A query rule, compiled.
+pub struct Compiled<'a> {
+    pub tables: Vec<Watch<'a>>,
+    /// Every table and view that the result depends on.
+    pub relations: Vec<&'a TableName>,
+    pub problems: Vec<Problem>,
+}
+
+pub struct Watch<'a> {
+    pub table: &'a Table,
+    pub reads: BTreeSet<usize>,
+    pub triggers: Vec<Trigger>,
+}
+
+impl QueryRule {
+    pub fn read(section: &Section, templates: &[Template]) -> Option<QueryRule> {
+        let sql = section
+            .require("sql", r#""SELECT name FROM products WHERE category_id = $1""#)
+            .string("sql");
+        let params = section.list("params", |name| Ok(name.to_owned())).unwrap_or_default();
+        let declared = section.list("tables", TableName::parse).unwrap_or_default();
+        let null = section.string("null");
+        let max_fan_out = section.count("max_fan_out", 1..=1_000_000).unwrap_or(1000);
+        let lookup_timeout = section
+            .duration_from("lookup_timeout", Duration::from_millis(1))
+            .unwrap_or(Duration::from_secs(1));
+        let unknown: Vec<&String> = templates
+            .iter()
+            .flat_map(Template::placeholders)
+            .filter(|name| !params.contains(name))
+            .collect();
+        for name in &unknown {
+            let remedy = if params.is_empty() {
+                format!(r#"name the SQL's parameters in order, as in params = ["{name}"]"#)
+            } else {
+                suggest(name, params.iter().map(String::as_str))
+            };
+            section.report(
+                "key",
+                Problem::error(format!("{{{name}}} is not one of `params`"), remedy),
+            );
+        }
+        let query = match parse(&sql?) {
+            Ok(query) => Some(query),
+            Err(problem) if declared.is_empty() => {
+                section.report("sql", problem);
+                return None;
+            }
+            Err(problem) => {
+                section.report(
+                    "sql",
+                    Problem::warning(
+                        problem.cause,
+                        "nothing, if `tables` is complete: any change to those gives the wide key",
+                    ),
+                );
+                None
+            }
+        };
+        if let Some(count) = query
+            .as_deref()
+            .map(parameter_count)
+            .filter(|&count| count != params.len() && unknown.is_empty())
+        {
+            section.report(
+                "params",
+                Problem::error(
+                    format!("the SQL has {count} parameters, and {} are named", params.len()),
+                    "name each of $1, $2 and so on, in order",
+                ),
+            );
+        }
+        unknown.is_empty().then_some(QueryRule {
+            query,
+            params,
+            declared,
+            null,
+            max_fan_out,
+            lookup_timeout,
+        })
+    }
+
+    /// The names to look up in the catalog. Some may turn out to be CTEs or functions.
+    pub fn tables(&self) -> impl Iterator<Item = TableName> {
+        self.query.iter().flat_map(|query| table_names(query)).chain(self.declared.iter().cloned())
+    }
+
+    pub fn compile<'a>(
+        &self,
+        rule: RuleId,
+        templates: &[Template],
+        catalog: &'a Catalog,
+    ) -> Result<Compiled<'a>, Problem> {
+        let analysis = Analysis::of(catalog, self.query.as_deref(), &self.declared)?;
+        let mut problems = caveats::find(&analysis, !self.declared.is_empty());
+        let mut tables: Vec<Watch> = Vec::new();
+        for template in templates {
+            let keying = Arc::new(Keying {
+                rule,
+                template: template.clone(),
+                max_fan_out: self.max_fan_out,
+                lookup_timeout: self.lookup_timeout,
+            });
+            let mut deriver = Deriver {
+                query: self,
+                keying: &keying,
+                occurrences: &analysis.occurrences,
+                found: Vec::new(),
+            };
+            for influence in &analysis.influences {
+                deriver.derive(
+                    influence.occurrence,
+                    Cond::all(influence.conds.iter().cloned()),
+                    None,
+                );
+            }
+            for (table, trigger) in without_redundant(
+                deriver
+                    .found
+                    .into_iter()
+                    .map(|(occurrence, trigger)| (analysis.occurrences[occurrence], trigger)),
+            ) {
+                match tables.iter_mut().find(|watch| watch.table.name == table.name) {
+                    Some(watch) => watch.triggers.push(trigger),
+                    None => tables.push(Watch {
+                        table,
+                        reads: analysis.reads.get(&table.name).cloned().unwrap_or_default(),
+                        triggers: vec![trigger],
+                    }),
+                }
+            }
+        }
+        for watch in &mut tables {
+            let watched = if analysis.reads_system_column { Mask::MAX } else { mask(&watch.reads) };
+            let tests = analysis.tests.get(&watch.table.name).map_or(&[][..], Vec::as_slice);
+            let columns = |test: &Cond| Vec::from_iter(test.fields().map(|field| field.index));
+            for trigger in watch.triggers.iter_mut().filter(|trigger| trigger.upholds.is_none()) {
+                trigger.watched = watched;
+                trigger.tests =
+                    tests.iter().map(|test| (mask(&columns(test)), test.clone())).collect();
+            }
+            watch.reads.extend(tests.iter().flat_map(columns));
+            problems.extend(self.coarseness(watch, analysis.shortfall.as_deref()));
+        }
+        if analysis.relations.is_empty() {
+            return Err(Problem::error(
+                "the SQL names no table, so nothing would ever invalidate it",
+                r#"list the tables that it reads with tables = ["..."]"#,
+            ));
+        }
+        Ok(Compiled { tables, relations: analysis.relations.into_keys().collect(), problems })
+    }
+
+    fn coarseness(&self, watch: &Watch, shortfall: Option<&str>) -> Option<Problem> {
+        let (trigger, reason) = watch.triggers.iter().find_map(|trigger| {
+            if let Effect::Wide(reason) = &trigger.effect { Some((trigger, reason)) } else { None }
+        })?;
+        let name = &watch.table.name;
+        let reason = match shortfall {
+            _ if self.declared.iter().any(|declared| declared.name == name.name) => {
+                "it is listed under `tables`"
+            }
+            _ if trigger.upholds.is_some() => {
+                "a lookup passes through it, and a row that is gone cannot give the whole key"
+            }
+            shortfall => shortfall.unwrap_or(reason),
+        };
+        Some(Problem::warning(
+            format!("{name} is coarse: changes to it give the wide key, because {reason}"),
+            "leave that parameter out of the key, or accept the wide keys; `purgeline explain` shows more",
+        ))
+    }
+
+    fn is_parameter(&self, term: &Term, name: &str) -> bool {
+        matches!(term, Term::Param { number, .. } if self.params.get(number - 1).is_some_and(|own| own == name))
+    }
+}
+
+fn without_redundant<'a>(
+    triggers: impl Iterator<Item = (&'a Table, Trigger)>,
+) -> Vec<(&'a Table, Trigger)> {
+    let mut kept: Vec<(&Table, Trigger)> = Vec::new();
+    for (table, trigger) in triggers {
+        if !kept.iter().any(|(other, held)| other.name == table.name && held.covers(&trigger)) {
+            kept.retain(|(other, held)| other.name != table.name || !trigger.covers(held));
+            kept.push((table, trigger));
+        }
+    }
+    kept
+}
+
+impl Keying {
+    fn add(&self, bindings: &[Binding], rows: Rows, stale: &mut Stale) {
+        let mut values = SmallVec::<[Spellings; 2]>::new();
+        let mut known = true;
+        for binding in bindings {
+            let mut spellings = Spellings::new();
+            match binding.spell(rows, &mut spellings) {
+                Some(()) if spellings.is_empty() => return,
+                Some(()) => values.push(spellings),
+                None => known = false,
+            }
+        }
+        if known {
+            stale.add(self.rule, &self.template, &values)
+        } else {
+            stale.widen(self.rule, Cause::MissingValue)
+        }
+    }
+
+    fn describe(&self, bindings: &[Binding]) -> String {
+        let source = |(name, binding): (&String, &Binding)| {
+            format!(
+                "{{{name}}} from {}{}",
+                if binding.elements { "each element of " } else { "" },
+                binding.term
+            )
+        };
+        let sources: Vec<String> =
+            self.template.placeholders().iter().zip(bindings).map(source).collect();
+        let what = if self.template.form() == Form::Url { "the URL" } else { "the key" };
+        if sources.is_empty() {
+            what.into()
+        } else {
+            format!("{what} with {}", sources.join(" and "))
+        }
+    }
+}
+
+fn parse(sql: &str) -> Result<Box<Query>, Problem> {
+    // The parser knows `TABLE name` only inside a query.
+    let whole_table = sql
+        .trim_start()
+        .split_at_checked(6)
+        .filter(|(word, _)| word.eq_ignore_ascii_case("table "));
+    let sql =
+        whole_table.map_or_else(|| sql.to_owned(), |(_, rest)| format!("SELECT * FROM {rest}"));
+    let mut statements = Parser::parse_sql(&PostgreSqlDialect {}, &sql).map_err(|error| {
+        Problem::error(error.to_string(), r#"correct the SQL, with $1, $2 for parameters; if Postgres accepts it as it is, list its tables with tables = ["..."]"#)
+    })?;
+    match statements.pop() {
+        Some(Statement::Query(query)) if statements.is_empty() => Ok(query),
+        _ => Err(Problem::error(
+            "this is not one SELECT statement",
+            "give exactly one query that only reads",
+        )),
+    }
+}
+
+fn parameter_number(placeholder: &str) -> Option<usize> {
+    placeholder.strip_prefix('$')?.parse().ok().filter(|&number| number > 0)
+}
+
+fn parameter_count(query: &Query) -> usize {
+    let mut count = 0;
+    let _ = visit_expressions(query, |expr| {
+        if let Expr::Value(value) = expr
+            && let Value::Placeholder(name) = &value.value
+        {
+            count = count.max(parameter_number(name).unwrap_or(0));
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    count
+}
+
+fn table_names(query: &Query) -> BTreeSet<TableName> {
+    struct Collector(BTreeSet<TableName>);
+    impl Visitor for Collector {
+        type Break = ();
+
+        fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<()> {
+            self.0.insert(scope::table_name(name));
+            ControlFlow::Continue(())
+        }
+
+        /// The visitor does not count `TABLE name` as a relation.
+        fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+            let mut bodies = vec![&*query.body];
+            while let Some(body) = bodies.pop() {
+                match body {
+                    SetExpr::SetOperation { left, right, .. } => bodies.extend([&**left, &**right]),
+                    SetExpr::Table(table) => drop(self.0.insert(scope::bare_table_name(table))),
+                    _ => {}
+                }
+            }
+            ControlFlow::Continue(())
+        }
+    }
+    let mut collector = Collector(BTreeSet::new());
+    let _ = query.visit(&mut collector);
+    collector.0
+}

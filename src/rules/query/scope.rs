@@ -1,0 +1,133 @@
+//! What names mean at some point in a query.
+
+use std::rc::Rc;
+
+use sqlparser::ast::{Cte, Ident, ObjectName};
+
+use super::logic::Term;
+use crate::model::catalog::TableName;
+
+/// A column that a table or a subquery offers.
+#[derive(Clone, Debug)]
+pub struct Output {
+    pub name: String,
+    pub term: Term,
+    /// The occurrences and columns that are read if this one is.
+    pub reads: Vec<(usize, usize)>,
+}
+
+impl Output {
+    pub fn opaque(name: impl Into<String>) -> Output {
+        Output { name: name.into(), term: Term::Opaque, reads: Vec::new() }
+    }
+}
+
+/// Some columns, and whether there may be more whose names are unknown.
+#[derive(Clone, Debug, Default)]
+pub struct Outputs {
+    pub columns: Vec<Output>,
+    pub open: bool,
+}
+
+impl Outputs {
+    pub fn unknown() -> Outputs {
+        Outputs { columns: Vec::new(), open: true }
+    }
+
+    pub fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Output> {
+        self.columns.iter().filter(move |column| column.name == name)
+    }
+
+    pub fn append(&mut self, other: Outputs) {
+        self.columns.extend(other.columns);
+        self.open |= other.open;
+    }
+}
+
+/// What a FROM clause offers.
+#[derive(Clone, Debug, Default)]
+pub struct Names {
+    /// What `*` stands for, and where bare names are found.
+    pub all: Outputs,
+    pub tables: Vec<(String, Outputs)>,
+}
+
+impl Names {
+    pub fn of(alias: String, outputs: Outputs) -> Names {
+        Names { all: outputs.clone(), tables: vec![(alias, outputs)] }
+    }
+
+    pub fn append(&mut self, other: Names) {
+        self.all.append(other.all);
+        self.tables.extend(other.tables);
+    }
+
+    pub fn map_terms(&mut self, replace: impl Fn(Term) -> Term) {
+        for column in self
+            .tables
+            .iter_mut()
+            .map(|(_, outputs)| outputs)
+            .chain([&mut self.all])
+            .flat_map(|outputs| &mut outputs.columns)
+        {
+            column.term = replace(std::mem::replace(&mut column.term, Term::Opaque));
+        }
+    }
+}
+
+/// The levels of a query, innermost first.
+#[derive(Clone, Default)]
+pub struct Scope(Option<Rc<(Level, Scope)>>);
+
+pub enum Level {
+    From(Names),
+    /// With `RECURSIVE`, each sees all of them; otherwise only the earlier ones.
+    With {
+        ctes: Vec<Cte>,
+        recursive: bool,
+    },
+    /// Inside the recursive CTE with this name, which stands for rows that nothing is known about.
+    Recursion(String),
+}
+
+impl Scope {
+    pub fn with(&self, level: Level) -> Scope {
+        Scope(Some(Rc::new((level, self.clone()))))
+    }
+
+    /// Each level, with the scope outside it.
+    pub fn levels(&self) -> impl Iterator<Item = &(Level, Scope)> {
+        std::iter::successors(self.0.as_deref(), |(_, outer)| outer.0.as_deref())
+    }
+
+    pub fn froms(&self) -> impl Iterator<Item = &Names> {
+        self.levels().filter_map(
+            |(level, _)| if let Level::From(names) = level { Some(names) } else { None },
+        )
+    }
+
+    pub fn table(&self, alias: &str) -> Option<&Outputs> {
+        self.froms()
+            .flat_map(|names| &names.tables)
+            .find(|(name, _)| name == alias)
+            .map(|(_, outputs)| outputs)
+    }
+}
+
+/// An identifier with SQL's case folding applied.
+pub fn fold(ident: &Ident) -> String {
+    if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
+}
+
+pub fn table_name(name: &ObjectName) -> TableName {
+    let mut parts = name.0.iter().rev().filter_map(|part| part.as_ident()).map(fold);
+    TableName { name: parts.next().unwrap_or_default(), schema: parts.next() }
+}
+
+/// The name in `TABLE name`.
+pub fn bare_table_name(table: &sqlparser::ast::Table) -> TableName {
+    TableName {
+        schema: table.schema_name.as_ref().map(fold),
+        name: table.table_name.as_ref().map(fold).unwrap_or_default(),
+    }
+}

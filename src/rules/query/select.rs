@@ -1,0 +1,335 @@
+//! Analyses queries, set operations and SELECT blocks.
+
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{
+    Distinct, Expr, GroupByExpr, OrderByExpr, OrderByKind, Query, Select, SelectItem,
+    SelectItemQualifiedWildcardKind, SetExpr, WindowType, visit_expressions,
+};
+
+use super::analysis::{Analysis, Outcome, Relation, Setback};
+use super::logic::{Cond, Term};
+use super::scope::{Level, Names, Output, Outputs, Scope, bare_table_name, fold, table_name};
+use crate::model::problem::Problem;
+use crate::model::value::Kind;
+
+/// Some rows and, if one of them can affect another, the terms on which the two must then agree.
+type Rivals = (Relation, Option<Vec<Term>>);
+
+impl Analysis<'_> {
+    pub fn query(&mut self, query: &Query, outer: &Scope) -> Outcome<Relation> {
+        self.step()?;
+        let scope = match &query.with {
+            Some(with) => {
+                outer.with(Level::With { ctes: with.cte_tables.clone(), recursive: with.recursive })
+            }
+            None => outer.clone(),
+        };
+        let order: &[OrderByExpr] = match query.order_by.as_ref().map(|order| &order.kind) {
+            Some(OrderByKind::Expressions(order)) => order,
+            _ => &[],
+        };
+        let limited = query.limit_clause.is_some() || query.fetch.is_some();
+        let rows = self
+            .apart(&|this| Ok((this.body(&query.body, order, &scope)?, limited.then(Vec::new))))?;
+        self.walk(&query.limit_clause, &scope)?;
+        self.walk(&query.fetch, &scope)?;
+        Ok(rows)
+    }
+
+    /// Under a LIMIT, a window or DISTINCT ON, the row that changed need not be a row that comes out,
+    /// so conditions on the output must not reach it. The output gets occurrences of its own.
+    fn apart(&mut self, analyse: &dyn Fn(&mut Self) -> Outcome<Rivals>) -> Outcome<Relation> {
+        let start = self.influences.len();
+        let changed = match analyse(self)? {
+            (rows, None) => return Ok(rows),
+            (_, Some(terms)) => terms,
+        };
+        let end = self.influences.len();
+        let (rows, emitted) = analyse(self)?;
+        self.influences.truncate(end);
+        self.restrict(
+            start..,
+            &Cond::all(
+                changed
+                    .iter()
+                    .zip(emitted.iter().flatten())
+                    .map(|(changed, emitted)| Cond::same(changed, emitted)),
+            ),
+        );
+        Ok(rows)
+    }
+
+    fn body(&mut self, body: &SetExpr, order: &[OrderByExpr], scope: &Scope) -> Outcome<Relation> {
+        self.step()?;
+        let rows = match body {
+            SetExpr::Select(select) => {
+                return self.apart(&|this| this.select(select, order, scope));
+            }
+            SetExpr::Query(query) => self.query(query, scope)?,
+            SetExpr::SetOperation { left, right, .. } => self.set_operation(left, right, scope)?,
+            SetExpr::Values(values) => {
+                self.walk(values, scope)?;
+                Relation::unknown()
+            }
+            SetExpr::Table(table) => self.named(&bare_table_name(table), scope)?,
+            _ => {
+                return Err(Setback::Invalid(Problem::error(
+                    "the SQL writes to the database",
+                    "give a SELECT that only reads",
+                )));
+            }
+        };
+        if !order.is_empty() {
+            // Such an ORDER BY may also reach past the parentheses, to columns that are not selected.
+            self.read_all(&rows.outputs);
+            let scope =
+                scope.with(Level::From(Names { all: rows.outputs.clone(), tables: Vec::new() }));
+            order.iter().try_for_each(|item| self.walk(&item.expr, &scope)).map_err(|_| {
+                Setback::Unsupported("its ORDER BY names a column that is not selected".into())
+            })?;
+        }
+        Ok(rows)
+    }
+
+    /// For UNION, INTERSECT and EXCEPT alike, a row of either side affects only output that equals it.
+    fn set_operation(
+        &mut self,
+        left: &SetExpr,
+        right: &SetExpr,
+        scope: &Scope,
+    ) -> Outcome<Relation> {
+        let choice = self.new_choice();
+        let mut side = |way, body| {
+            let start = self.influences.len();
+            let rows = self.body(body, &[], scope)?;
+            self.restrict(start.., &Cond::Branch(choice, way));
+            self.read_all(&rows.outputs);
+            Ok((rows.outputs, Cond::all([Cond::Branch(choice, way), rows.facts])))
+        };
+        let ((mut outputs, left_facts), (other, right_facts)) = (side(0, left)?, side(1, right)?);
+        for (index, output) in outputs.columns.iter_mut().enumerate() {
+            let right = other
+                .columns
+                .get(index)
+                .filter(|_| !other.open && !outputs.open)
+                .map_or(Term::Opaque, |output| output.term.clone());
+            let either = Term::Case(choice, vec![output.term.clone(), right]);
+            output.term = if has_one_kind(&either) { either } else { Term::Opaque };
+        }
+        Ok(Relation { outputs, facts: Cond::any([left_facts, right_facts]) })
+    }
+
+    fn select(&mut self, select: &Select, order: &[OrderByExpr], outer: &Scope) -> Outcome<Rivals> {
+        if select.into.is_some() {
+            return Err(Setback::Invalid(Problem::error(
+                "SELECT INTO writes to the database",
+                "give a SELECT that only reads",
+            )));
+        }
+        let (start, first_occurrence) = (self.influences.len(), self.occurrences.len());
+        let (names, joined) = self.from(&select.from, outer)?;
+        let scope = outer.with(Level::From(names.clone()));
+        let chosen = select
+            .selection
+            .as_ref()
+            .map_or(Ok(Cond::TRUE), |filter| self.cond(filter, false, &scope))?;
+        let mut facts = Cond::all([joined, chosen]);
+        self.restrict(start.., &facts);
+
+        let later = self.influences.len();
+        let mut outputs = self.projection(&select.projection, &names, &scope)?;
+        let GroupByExpr::Expressions(groups, _) = &select.group_by else {
+            return Err(Setback::Unsupported("GROUP BY ALL".into()));
+        };
+        for group in groups {
+            // A name may be that of an input or of an output here, so both are read.
+            self.read_all(&outputs);
+            self.walk(
+                group,
+                &outer
+                    .with(Level::From(Names { all: outputs.clone(), tables: Vec::new() }))
+                    .with(Level::From(names.clone())),
+            )?;
+        }
+        for item in order {
+            self.sort_key(&item.expr, &outputs, &scope)?;
+        }
+        self.walk(&select.named_window, &scope)?;
+        let having = select
+            .having
+            .as_ref()
+            .map_or(Ok(Cond::TRUE), |having| self.cond(having, false, &scope))?;
+        let rivals = self.rivals(select, order, &outputs, &scope)?;
+
+        let mut has_call = false;
+        visit_results(select, order, |expr| has_call |= matches!(expr, Expr::Function(_)));
+        let has_column = outputs.columns.iter().any(|output| {
+            output.term.field().is_some_and(|field| field.occurrence >= first_occurrence)
+        });
+        let has_totals = groups.iter().any(|group| {
+            matches!(
+                group,
+                Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) | Expr::Tuple(_)
+            )
+        });
+        if has_totals || (groups.is_empty() && !has_column && (has_call || select.having.is_some()))
+        {
+            // An aggregate over everything gives a row even where no input row meets the conditions.
+            self.read_all(&outputs);
+            outputs.columns.iter_mut().for_each(|output| output.term = Term::Opaque);
+            // In a row of totals, a subquery sees NULL where the columns were.
+            self.influences[later..]
+                .iter_mut()
+                .filter(|_| has_totals)
+                .for_each(|influence| influence.conds.clear());
+            return Ok((Relation { outputs, facts: Cond::TRUE }, None));
+        }
+        // All that a grouped row offers besides aggregates is shared by every row in its group.
+        self.restrict(later.., &facts);
+        self.restrict(start.., &having);
+        facts = Cond::all([facts, having]);
+        Ok((Relation { outputs, facts }, rivals))
+    }
+
+    fn projection(
+        &mut self,
+        items: &[SelectItem],
+        names: &Names,
+        scope: &Scope,
+    ) -> Outcome<Outputs> {
+        let mut outputs = Outputs::default();
+        for item in items {
+            match item {
+                SelectItem::UnnamedExpr(expr) => {
+                    outputs.columns.push(Output {
+                        name: default_name(expr).unwrap_or_default(),
+                        ..self.output(expr, scope)?
+                    });
+                }
+                SelectItem::ExprWithAlias { expr, alias } => {
+                    outputs.columns.push(Output { name: fold(alias), ..self.output(expr, scope)? })
+                }
+                SelectItem::Wildcard(_) => outputs.append(names.all.clone()),
+                SelectItem::QualifiedWildcard(
+                    SelectItemQualifiedWildcardKind::ObjectName(name),
+                    _,
+                ) => {
+                    outputs.append(self.whole_row(&table_name(name).name, scope)?);
+                }
+                other => return Err(Setback::Unsupported(format!("`{other}` is not understood"))),
+            }
+        }
+        Ok(outputs)
+    }
+
+    /// In ORDER BY and DISTINCT ON, a bare name or a number means an output if it can.
+    fn sort_key(&mut self, expr: &Expr, outputs: &Outputs, scope: &Scope) -> Outcome<Term> {
+        let named = match expr {
+            Expr::Identifier(name) => {
+                outputs.columns.iter().find(|output| output.name == fold(name))
+            }
+            Expr::Value(_) if outputs.open => {
+                self.read_all(outputs);
+                None
+            }
+            Expr::Value(number) => number
+                .to_string()
+                .parse::<usize>()
+                .ok()
+                .and_then(|number| outputs.columns.get(number.checked_sub(1)?)),
+            _ => None,
+        };
+        match named {
+            Some(output) => Ok(self.read(output)),
+            None => self.term(expr, scope),
+        }
+    }
+
+    fn rivals(
+        &mut self,
+        select: &Select,
+        order: &[OrderByExpr],
+        outputs: &Outputs,
+        scope: &Scope,
+    ) -> Outcome<Option<Vec<Term>>> {
+        let mut partitions: Vec<Vec<Expr>> = Vec::new();
+        visit_results(select, order, |expr| match expr {
+            Expr::Function(function) => {
+                partitions.extend(function.over.iter().map(|window| match window {
+                    WindowType::WindowSpec(window) => window.partition_by.clone(),
+                    WindowType::NamedWindow(_) => Vec::new(),
+                }))
+            }
+            // A window in there is not ours, and its columns mean nothing here.
+            Expr::Subquery(_) | Expr::Exists { .. } | Expr::In { .. }
+                if expr.to_string().contains(" OVER ") =>
+            {
+                partitions.push(Vec::new())
+            }
+            _ => {}
+        });
+        let mut shared: Option<Vec<Term>> = None;
+        if let Some((first, others)) = partitions.split_first() {
+            let common =
+                first.iter().filter(|expr| others.iter().all(|other| other.contains(expr)));
+            shared = Some(common.map(|expr| self.term(expr, scope)).collect::<Outcome<_>>()?);
+        }
+        match &select.distinct {
+            Some(Distinct::On(keys)) => {
+                let keys: Vec<Term> = keys
+                    .iter()
+                    .map(|key| self.sort_key(key, outputs, scope))
+                    .collect::<Outcome<_>>()?;
+                shared.get_or_insert_with(|| keys.clone()).retain(|term| keys.contains(term));
+            }
+            Some(Distinct::Distinct) => self.read_all(outputs),
+            _ => {}
+        }
+        Ok(shared)
+    }
+}
+
+/// Visits the expressions that are computed after WHERE.
+fn visit_results(select: &Select, order: &[OrderByExpr], mut visit: impl FnMut(&Expr)) {
+    let mut each = |expr: &Expr| {
+        visit(expr);
+        ControlFlow::<()>::Continue(())
+    };
+    let _ = visit_expressions(&select.projection, &mut each);
+    let _ = visit_expressions(&order.to_vec(), &mut each);
+    if let Some(Distinct::On(keys)) = &select.distinct {
+        let _ = visit_expressions(keys, &mut each);
+    }
+}
+
+/// The name that Postgres gives to a selected expression.
+fn default_name(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Identifier(name) => Some(fold(name)),
+        Expr::CompoundIdentifier(names) => names.last().map(fold),
+        Expr::Function(function) => Some(table_name(&function.name).name),
+        Expr::Nested(inner)
+        | Expr::Cast { expr: inner, .. }
+        | Expr::Collate { expr: inner, .. } => default_name(inner),
+        Expr::Case { .. } => Some("case".into()),
+        Expr::Exists { .. } => Some("exists".into()),
+        Expr::Extract { .. } => Some("extract".into()),
+        _ => None,
+    }
+}
+
+/// Whether no side of a set operation is converted to another's type, which could change its text.
+fn has_one_kind(term: &Term) -> bool {
+    fn kinds<'a>(term: &'a Term, found: &mut Vec<Option<&'a Kind>>) {
+        match term {
+            Term::Case(_, terms) => terms.iter().for_each(|term| kinds(term, found)),
+            Term::Null => {}
+            Term::Const { kind, .. } => found.push(Some(kind.as_ref().unwrap_or(&Kind::Text))),
+            term => found.push(term.kind()),
+        }
+    }
+    let mut found = Vec::new();
+    kinds(term, &mut found);
+    found.iter().all(|kind| kind.is_some() && *kind == found[0])
+}
