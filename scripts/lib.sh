@@ -59,6 +59,17 @@ fetch_npm() {
   rm -rf "$draft"
 }
 
+# Installs one PyPI package, without its dependencies, as $tools/NAME.
+fetch_pypi() {
+  [ ! -d "$tools/$1" ] || return 0
+  make_tools_folder
+  python3 -m pip --version >/dev/null 2>&1 || install_packages python3-pip
+  say "Fetching $2 into $tools/$1"
+  rm -rf "$tools/$1.draft"
+  python3 -m pip install --quiet --no-deps --target "$tools/$1.draft" "$2" >&2
+  mv "$tools/$1.draft" "$tools/$1"
+}
+
 fetch_postgres() {
   local version
   case $1 in

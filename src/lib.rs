@@ -10,9 +10,12 @@ mod daemon;
 mod delivery;
 mod freshness;
 mod http;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod model;
 mod pg;
 mod pipeline;
+mod redis;
 mod rules;
 mod sink;
 mod sketch;
@@ -20,6 +23,7 @@ mod source;
 mod state;
 mod status;
 mod tls;
+mod web;
 
 pub use cli::main;
 
@@ -32,4 +36,5 @@ pub mod internals {
     pub use crate::model::change::{Cell, Change};
     pub use crate::model::value::Kind;
     pub use crate::rules::{Plan, Rules, Stale};
+    pub use crate::source::debezium::{Declarations, Decoder, Record};
 }

@@ -61,6 +61,7 @@ pub struct SourceStatus {
     pub lag_ms: u64,
     pub changes: u64,
     pub reconnects: u64,
+    pub unreadable: u64,
     pub retained_bytes: Option<u64>,
 }
 
@@ -116,6 +117,7 @@ impl Live {
                 lag_ms: millis(now.since(self.freshness.sketch.covered().max(self.started))),
                 changes: tally.changes,
                 reconnects: health.reconnects,
+                unreadable: health.unreadable,
                 retained_bytes: health.retained_bytes,
             },
             rules: self.rules.iter().map(|each| (each.name.clone(), rule(each.id))).collect(),

@@ -1,5 +1,6 @@
 //! Single-core benchmarks of the logic, without I/O. `scripts/bench` runs them by name.
 
+mod debezium;
 mod rules;
 
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 fn main() {
     let chosen: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let all: &[(&str, fn())] = &[("rules", rules::run)];
+    let all: &[(&str, fn())] = &[("rules", rules::run), ("debezium", debezium::run)];
     for (_, run) in all
         .iter()
         .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))

@@ -22,11 +22,8 @@ fn table(name: String) -> (TableName, Table) {
         Arc::new(Column {
             name: name.into(),
             kind: Kind::from_sql(sql_type),
-            sql_type: sql_type.into(),
-            exact_equality: true,
-            plain_case: true,
-            streamed: true,
             sends_old: true,
+            ..Column::default()
         })
     };
     let name = TableName { schema: None, name };

@@ -2,9 +2,10 @@
 
 use super::say;
 use crate::model::problem::Problems;
+use crate::model::time::Clock;
 use crate::pipeline::Pipeline;
-use crate::sketch::Snapshot;
-use crate::state::{Loaded, State};
+use crate::sketch::Sketch;
+use crate::state::{Checkpoint, Loaded};
 
 pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
     if apply {
@@ -13,7 +14,15 @@ pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
     let start = pipeline.source.setup(&pipeline.rules, apply, &say).await?;
     // A new state says that nothing has been missed, which only a new slot with no past can claim.
     if start.is_some() && pipeline.store.load().await? == Loaded::Missing {
-        pipeline.store.save(State { position: start, sketch: Snapshot::default() }).await?;
+        pipeline
+            .store
+            .save(Checkpoint {
+                position: start,
+                sketch: &Sketch::new(pipeline.sketch),
+                clock: Clock::start(),
+                on_loss: &|| (),
+            })
+            .await?;
     }
     if apply {
         say(

@@ -191,6 +191,40 @@ impl<'a> Section<'a> {
         keys.into_iter().map(|key| key.get_ref().to_string()).collect()
     }
 
+    /// Every value as text, with the names of nested tables joined by dots.
+    #[cfg(feature = "kafka")]
+    pub fn flattened(&self) -> std::collections::BTreeMap<String, String> {
+        let mut all = std::collections::BTreeMap::new();
+        for key in self.keys() {
+            match self.value(&key) {
+                Some(DeValue::Table(_)) => all.extend(
+                    self.section(&key)
+                        .flattened()
+                        .into_iter()
+                        .map(|(name, value)| (format!("{key}.{name}"), value)),
+                ),
+                Some(DeValue::Boolean(flag)) => drop(all.insert(key, flag.to_string())),
+                Some(DeValue::Integer(number)) => drop(all.insert(key, number.to_string())),
+                _ => all.extend(self.string(&key).map(|value| (key, value))),
+            }
+        }
+        all
+    }
+
+    /// Reports that the section's type needs a feature that this build lacks.
+    #[cfg(not(feature = "kafka"))]
+    pub fn not_built<T>(&self, feature: &str) -> Option<T> {
+        self.ignore_rest();
+        self.report(
+            "type",
+            Problem::error(
+                format!("this build has no `{feature}` feature"),
+                "install Purgeline with its default features",
+            ),
+        );
+        None
+    }
+
     /// Each `[key.NAME]` table with its name.
     pub fn sections(&self, key: &str) -> Vec<(String, Section<'a>)> {
         let parent = self.section(key);

@@ -9,7 +9,7 @@ use super::dispatch::Latest;
 use crate::model::lock;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
-use crate::state::{State, Store};
+use crate::state::{Checkpoint, Store};
 use crate::status::Live;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -82,16 +82,23 @@ impl<'a> Checkpointer<'a> {
         let sketch = &self.live.freshness.sketch;
         let version = sketch.version();
         // Until a position is delivered the old state must stay, as it tells the next start what was missed.
-        if self.delivered.is_none()
-            || (version == self.saved_version && self.delivered == *self.acks.borrow())
-        {
+        let is_news = self.delivered.is_some()
+            && (version != self.saved_version || self.delivered != *self.acks.borrow());
+        if !is_news && !self.store.is_shared() {
             return Ok(0);
         }
+        let Live { freshness, rules, clock, .. } = self.live;
+        let on_loss = || {
+            tracing::warn!("the shared state was lost, so the sketch flags every key for max_ttl");
+            freshness.handle_loss(rules, clock.now());
+        };
         let bytes = self
             .store
-            .save(State {
+            .save(Checkpoint {
                 position: self.delivered.clone(),
-                sketch: sketch.snapshot(self.live.clock.now()),
+                sketch,
+                clock: *clock,
+                on_loss: &on_loss,
             })
             .await?;
         self.saved_version = version;

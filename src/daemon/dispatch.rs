@@ -16,7 +16,7 @@ pub type Latest = Mutex<Option<(u64, Position)>>;
 /// Ends only with `once`, at the first batch that has caught up.
 pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Latest, once: bool) {
     let mut number = 0;
-    while let Some(Batch { stale, position, covers, history_lost, blind, caught_up }) =
+    while let Some(Batch { stale, position, covers, parts, history_lost, blind, caught_up }) =
         batches.recv().await
     {
         number += 1;
@@ -33,6 +33,9 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
         );
         if let Some(moment) = covers {
             live.freshness.sketch.cover(moment);
+        }
+        if let Some(listing) = parts {
+            live.freshness.sketch.cover_parts(|parts| parts.handle_listing(listing));
         }
         if !keys.is_empty() {
             // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.

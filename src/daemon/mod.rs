@@ -68,6 +68,7 @@ pub async fn run(pipeline: Pipeline, once: bool) -> Result<(), Problems> {
         clock,
         resume,
         once,
+        shares_state: store.is_shared(),
         batches: batch_sender,
         acks,
         health: Arc::clone(&live.source),

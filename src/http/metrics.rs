@@ -61,6 +61,11 @@ pub fn respond(status: &Status) -> impl IntoResponse + use<> {
         "Log that the server keeps for this pipeline.",
         source.retained_bytes.map(|bytes| bytes as f64),
     );
+    page.single(
+        "source_unreadable_total",
+        "Events that could not be decoded.",
+        source.unreadable as f64,
+    );
     page.single("sketch_bits", "Size of the sketch as served.", sketch.bits as f64);
     page.single(
         "sketch_false_positive_rate",

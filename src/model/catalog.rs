@@ -15,6 +15,16 @@ pub struct TableName {
 }
 
 impl TableName {
+    /// Whether a name from elsewhere may mean this table. MySQL's names need not keep their case.
+    pub fn may_be(&self, schema: Option<&str>, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name)
+            && self
+                .schema
+                .as_ref()
+                .zip(schema)
+                .is_none_or(|(own, other)| own.eq_ignore_ascii_case(other))
+    }
+
     /// Reads `table`, `schema.table` or either with double quotes, as SQL does.
     pub fn parse(text: &str) -> Result<TableName, Problem> {
         let mut parts = vec![String::new()];
@@ -76,6 +86,29 @@ pub struct Column {
     pub streamed: bool,
     /// Whether updates and deletes tell its old value, for every partition.
     pub sends_old: bool,
+    pub nullable_with_default: bool,
+    /// Whether the source may give its default in place of NULL.
+    pub may_hide_null: bool,
+}
+
+/// The name of a last column that stands for all that the catalog does not know of. Its value is
+/// never known.
+pub const OTHER_COLUMNS: &str = "*";
+
+impl Default for Column {
+    fn default() -> Column {
+        Column {
+            name: String::new(),
+            kind: Kind::Untyped,
+            sql_type: String::new(),
+            exact_equality: true,
+            plain_case: true,
+            streamed: true,
+            sends_old: false,
+            nullable_with_default: false,
+            may_hide_null: false,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

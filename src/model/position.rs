@@ -9,10 +9,15 @@ use serde::{Deserialize, Serialize};
 
 /// A position stands for everything that the source sent before it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "source", rename_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
 pub enum Position {
     Postgres(WalPosition),
+    Kafka { offsets: Arc<Offsets> },
+    File { lines: u64 },
 }
+
+/// The next offset to read, by topic and partition.
+pub type Offsets = BTreeMap<String, BTreeMap<i32, i64>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WalPosition {

@@ -29,6 +29,8 @@ pub enum Kind {
     Array(Box<Kind>),
     /// Any other type. Its text is used as it comes.
     Other,
+    /// No catalog says. The source gives canonical text.
+    Untyped,
 }
 
 impl Kind {
@@ -55,6 +57,9 @@ impl Kind {
             "character" | "char" | "bpchar" => Kind::Padded,
             "uuid" => Kind::Uuid,
             "date" => Kind::Date,
+            "datetime" => Kind::Timestamp {
+                digits: modifiers.first().and_then(|&digits| digits.try_into().ok()).unwrap_or(0),
+            },
             "timestamp" | "timestamp without time zone" => Kind::Timestamp {
                 digits: modifiers.first().and_then(|&digits| digits.try_into().ok()).unwrap_or(6),
             },
@@ -83,6 +88,15 @@ impl Kind {
                 _ => text.into(),
             },
             _ => text.into(),
+        }
+    }
+
+    /// The kind of its elements, if it may be an array.
+    pub fn element(&self) -> Option<&Kind> {
+        match self {
+            Kind::Array(element) => Some(element),
+            Kind::Untyped => Some(self),
+            _ => None,
         }
     }
 

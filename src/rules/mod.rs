@@ -10,7 +10,7 @@ mod record;
 mod stale;
 mod template;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::Section;
 use crate::model::catalog::TableName;
@@ -83,6 +83,23 @@ impl Rules {
 
     pub fn names(&self) -> &[String] {
         &self.names
+    }
+
+    /// For each table, the names that may be those of its columns, for when there is no catalog.
+    pub fn mentions(&self) -> BTreeMap<TableName, BTreeSet<String>> {
+        let mut mentions = BTreeMap::<TableName, BTreeSet<String>>::new();
+        for rule in self.iter() {
+            let columns = match &rule.subject {
+                Subject::Record(_) => {
+                    rule.templates.iter().flat_map(Template::placeholders).cloned().collect()
+                }
+                Subject::Query(query) => query.identifiers(),
+            };
+            rule.tables()
+                .into_iter()
+                .for_each(|table| mentions.entry(table).or_default().extend(columns.clone()));
+        }
+        mentions
     }
 
     /// The names to look up in the catalog.

@@ -204,7 +204,9 @@ impl TablePlan {
         let (old, new) = change.old.zip(change.new)?;
         let differs = |&&column: &&usize| match (&old[column], &new[column]) {
             (_, Cell::Unchanged) | (Cell::Null, Cell::Null) => false,
-            (Cell::Text(old), Cell::Text(new)) => old != new,
+            (Cell::Text(old), Cell::Text(new)) => {
+                old != new || self.table.columns[column].may_hide_null
+            }
             _ => true,
         };
         Some(mask(self.reads.iter().filter(differs)))

@@ -2,13 +2,14 @@
 
 mod event;
 mod http;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod redis;
 mod stdout;
 mod varnish;
 mod webhook;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::config::Section;
 use crate::delivery::{Destination, Policy, Sink};
@@ -29,6 +30,10 @@ const TYPES: &[(&str, (Reader, bool))] = &[
     ("redis", (redis::read, CACHE)),
     ("webhook", (webhook::read, FEED)),
     ("stdout", (stdout::read, FEED)),
+    #[cfg(feature = "kafka")]
+    ("kafka", (kafka::read, FEED)),
+    #[cfg(not(feature = "kafka"))]
+    ("kafka", (|section, _| section.not_built("kafka"), FEED)),
 ];
 
 /// Reads every `[sinks.*]` table.
@@ -65,9 +70,4 @@ pub fn read(
 
 fn single(sink: impl Sink + 'static) -> Option<Nodes> {
     Some(vec![(String::new(), Box::new(sink))])
-}
-
-/// The longest that one request may take.
-fn timeout(section: &Section) -> Duration {
-    section.duration_from("timeout", Duration::from_millis(1)).unwrap_or(Duration::from_secs(10))
 }

@@ -5,6 +5,7 @@
 //! but memory is fixed, adding twice changes nothing, and sketches merge by taking maxima.
 
 mod filter;
+mod parts;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ use crate::model::problem::Problem;
 use crate::model::time::Moment;
 pub use filter::Filter;
 use filter::{MIN_BITS, positions};
+pub use parts::Parts;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -58,6 +60,15 @@ pub struct Snapshot {
     pub wide: BTreeMap<String, u32>,
 }
 
+impl Snapshot {
+    /// Whether merging `other` into this would change nothing.
+    pub fn includes(&self, other: &Snapshot) -> bool {
+        (self.hashes, self.cells.len()) == (other.hashes, other.cells.len())
+            && self.cells.iter().zip(&other.cells).all(|(own, other)| own >= other)
+            && other.wide.iter().all(|(tag, expiry)| self.wide.get(tag) >= Some(expiry))
+    }
+}
+
 /// Readers never block the writer: cells are atomic, and only ever grow.
 pub struct Sketch {
     settings: Settings,
@@ -67,6 +78,7 @@ pub struct Sketch {
     wide: Mutex<BTreeMap<String, u32>>,
     version: AtomicU64,
     covered: AtomicU64,
+    parts: Mutex<Parts>,
 }
 
 impl Sketch {
@@ -78,6 +90,7 @@ impl Sketch {
             wide: Mutex::default(),
             version: AtomicU64::new(0),
             covered: AtomicU64::new(0),
+            parts: Mutex::default(),
         }
     }
 
@@ -117,6 +130,18 @@ impl Sketch {
     /// Declares that every write committed before `moment` has been added.
     pub fn cover(&self, moment: Moment) {
         self.covered.fetch_max(moment.0, Release);
+    }
+
+    /// As [`cover`](Self::cover), for a source in parts. `update` may only note what has been added.
+    pub fn cover_parts(&self, update: impl FnOnce(&mut Parts)) {
+        let mut parts = lock(&self.parts);
+        update(&mut parts);
+        self.cover(parts.moment());
+    }
+
+    /// Read it before the contents.
+    pub fn parts(&self) -> BTreeMap<String, Moment> {
+        lock(&self.parts).covered.clone()
     }
 
     /// The moment up to which the sketch is complete; the epoch if that is not yet known.

@@ -1,6 +1,11 @@
 //! Sources read committed writes, run the rules on them, and hand on [`Batch`]es of stale keys.
 
-pub mod postgres;
+mod database;
+pub mod debezium;
+mod file;
+#[cfg(feature = "kafka")]
+mod kafka;
+mod postgres;
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -11,10 +16,15 @@ use tokio::sync::{mpsc, watch};
 use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
+use crate::model::lock;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
 use crate::model::time::{Clock, Moment};
 use crate::rules::{Rules, Stale};
+use crate::sketch::Parts;
+
+/// A source hands on a batch when it has about this many keys.
+const MAX_BATCH_KEYS: usize = 4096;
 
 #[async_trait]
 pub trait Source: Send + Sync {
@@ -53,10 +63,50 @@ pub struct Feed {
     pub resume: Resume,
     /// Whether the daemon stops at the first batch that is `caught_up`.
     pub once: bool,
+    /// Whether other instances merge their sketches with ours.
+    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
+    pub shares_state: bool,
     pub batches: mpsc::Sender<Batch>,
     /// The latest position that the source may forget.
     pub acks: watch::Receiver<Option<Position>>,
     pub health: Arc<Mutex<Health>>,
+}
+
+impl Feed {
+    /// Never returns if the daemon is draining: the source lives on only to pass its last acknowledgement.
+    async fn send(&self, batch: Batch) {
+        if self.batches.send(batch).await.is_err() {
+            std::future::pending().await
+        }
+    }
+
+    /// Waits until no more acknowledgements will come.
+    async fn closed(&self) {
+        let mut acks = self.acks.clone();
+        while acks.changed().await.is_ok() {}
+    }
+
+    fn report_streaming(&self) {
+        let mut health = lock(&self.health);
+        if !health.streaming {
+            (health.streaming, health.obstacle) = (true, None);
+        }
+    }
+
+    fn report_lost(&self, problem: Problem) {
+        self.report_obstacle(Some(problem));
+        let mut health = lock(&self.health);
+        health.reconnects += u64::from(std::mem::take(&mut health.streaming));
+    }
+
+    /// Logs an obstacle when it is new.
+    fn report_obstacle(&self, obstacle: Option<Problem>) {
+        let mut health = lock(&self.health);
+        if let Some(problem) = obstacle.as_ref().filter(|_| obstacle != health.obstacle) {
+            tracing::warn!("{}", problem.line());
+        }
+        health.obstacle = obstacle;
+    }
 }
 
 /// What the saved state says about earlier runs.
@@ -77,6 +127,8 @@ pub struct Batch {
     pub position: Option<Position>,
     /// With this batch, every write committed before this moment has been handed on.
     pub covers: Option<Moment>,
+    /// The same for a source that is read in parts.
+    pub parts: Option<Parts>,
     /// Which keys were stale before this batch is unknown, so the sketch must flag all.
     pub history_lost: bool,
     /// Rules whose writes cannot be seen at present, which the sketch must keep flagging.
@@ -89,6 +141,8 @@ pub struct Batch {
 pub struct Health {
     pub streaming: bool,
     pub reconnects: u64,
+    /// Events that could not be decoded.
+    pub unreadable: u64,
     /// The size of the log that the server keeps for us.
     pub retained_bytes: Option<u64>,
     /// Why the source is not streaming, or why batches are being held.
@@ -100,7 +154,14 @@ pub struct Health {
 type Reader = fn(&Section, &str) -> Option<Box<dyn Source>>;
 
 pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
-    let types: &[(&str, Reader)] = &[("postgres", postgres::read)];
+    let types: &[(&str, Reader)] = &[
+        ("postgres", postgres::read),
+        ("file", file::read),
+        #[cfg(feature = "kafka")]
+        ("kafka", kafka::read),
+        #[cfg(not(feature = "kafka"))]
+        ("kafka", |section, _| section.not_built("kafka")),
+    ];
     let Some(reader) =
         section.require("type", r#""postgres", under [source]"#).choice("type", types)
     else {

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use async_trait::async_trait;
 use rustix::fs::Access;
 
-use super::{Loaded, State, Store, format};
+use super::{Checkpoint, Loaded, State, Store, format};
 use crate::model::problem::{Place, Problem};
 
 pub struct FileStore {
@@ -82,7 +82,11 @@ impl Store for FileStore {
         }
     }
 
-    async fn save(&self, state: State) -> Result<usize, Problem> {
+    async fn save(&self, checkpoint: Checkpoint<'_>) -> Result<usize, Problem> {
+        let state = State {
+            position: checkpoint.position,
+            sketch: checkpoint.sketch.snapshot(checkpoint.clock.now()),
+        };
         let (folder, file) = (self.folder.clone(), self.file.clone());
         let write = move || {
             let bytes = format::encode(state);

@@ -2,6 +2,7 @@
 
 mod file;
 mod format;
+mod redis;
 
 use std::path::PathBuf;
 
@@ -10,7 +11,9 @@ use async_trait::async_trait;
 use crate::config::Section;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
-use crate::sketch::Snapshot;
+use crate::model::time::Clock;
+use crate::redis::Connection;
+use crate::sketch::{Sketch, Snapshot};
 
 /// Everything up to `position` has been delivered, and `sketch` covers at least that much.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,15 +29,29 @@ pub enum Loaded {
     Corrupt,
 }
 
+/// What is to be saved. A shared store also merges into `sketch` what other instances have saved.
+pub struct Checkpoint<'a> {
+    pub position: Option<Position>,
+    pub sketch: &'a Sketch,
+    pub clock: Clock,
+    /// Called, before the save completes, if what other instances saved turns out to be lost.
+    pub on_loss: &'a (dyn Fn() + Sync),
+}
+
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// Makes this process the state's only writer, until the store is dropped.
+    /// Whether several instances use the state at once.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Unless it is shared, makes this process the state's only writer until the store is dropped.
     async fn claim(&self) -> Result<(), Problem>;
 
     async fn load(&self) -> Result<Loaded, Problem>;
 
     /// Once this returns, the state survives a crash. Gives the number of bytes written.
-    async fn save(&self, state: State) -> Result<usize, Problem>;
+    async fn save(&self, checkpoint: Checkpoint<'_>) -> Result<usize, Problem>;
 
     async fn remove(&self) -> Result<(), Problem>;
 
@@ -43,7 +60,11 @@ pub trait Store: Send + Sync {
 }
 
 pub fn read(section: &Section, pipeline: &str) -> Box<dyn Store> {
-    section.choice("type", &[("file", ())]);
+    if section.choice("type", &[("file", false), ("redis", true)]) == Some(true)
+        && let Some(connection) = Connection::read(section)
+    {
+        return Box::new(redis::RedisStore::new(connection, pipeline, section.place("url")));
+    }
     let folder: PathBuf =
         section.path("path").unwrap_or_else(|| section.beside_file("purgeline-state"));
     Box::new(file::FileStore::new(folder, pipeline, section.place("path")))

@@ -3,8 +3,11 @@
 mod commands;
 mod connections;
 mod ddl;
+mod debezium;
 mod delivery;
 mod differential;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod queries;
 mod races;
 mod rows;

@@ -12,7 +12,7 @@ use sqlparser::ast::Query;
 
 use super::logic::{Cond, Field, Term};
 use super::scope::{Output, Outputs, Scope};
-use crate::model::catalog::{Catalog, Storage, Table, TableName};
+use crate::model::catalog::{Catalog, OTHER_COLUMNS, Storage, Table, TableName};
 use crate::model::problem::Problem;
 use crate::model::value::Kind;
 
@@ -170,6 +170,7 @@ impl<'a> Analysis<'a> {
         match occurrence.map(|occurrence| &self.occurrences[occurrence].name) {
             Some(table)
                 if self.unknowns == unknowns
+                    && cond.fields().all(|field| !field.column.may_hide_null)
                     && cond.atoms().iter().all(is_exact)
                     && own
                         == BTreeMap::from([(
@@ -255,7 +256,7 @@ impl<'a> Analysis<'a> {
         };
         let outputs = Outputs {
             columns: table.columns.iter().enumerate().map(output).collect(),
-            open: false,
+            open: table.column(OTHER_COLUMNS).is_some(),
         };
         if table.row_security {
             // A policy may look at any column.

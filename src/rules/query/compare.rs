@@ -22,6 +22,14 @@ pub fn operand(kind: &Kind, term: &Term) -> Option<Term> {
     };
     let comparable = |other: &Kind| alike(other) || (is_number(kind) && is_number(other));
     match term {
+        // Only numbers and truths say by themselves how they are to be compared.
+        Term::Const {
+            kind: own @ Some(Kind::Bool | Kind::Integer | Kind::Numeric { .. }),
+            text,
+        } if *kind == Kind::Untyped => {
+            Some(Term::Const { text: literal(own.as_ref()?, text)?, kind: own.clone() })
+        }
+        Term::Param { .. } if *kind == Kind::Untyped => Some(term.clone()),
         Term::Param { cast, .. } => cast.as_ref().is_none_or(alike).then(|| term.clone()),
         Term::Const { text, kind: own } => {
             let fits = own.as_ref().is_none_or(|own| {
@@ -138,7 +146,10 @@ pub fn holds(kind: &Kind, left: &str, op: Op, right: &str) -> Option<bool> {
 
 fn order(kind: &Kind, left: &str, right: &str) -> Option<Ordering> {
     match kind {
-        Kind::Bool => Some(left.starts_with('t').cmp(&right.starts_with('t'))),
+        Kind::Bool => {
+            let truth = |text: &str| text.starts_with(['t', 'f']).then(|| text.starts_with('t'));
+            Some(truth(left)?.cmp(&truth(right)?))
+        }
         Kind::Integer | Kind::Numeric { .. } => {
             Some(Decimal::parse(left)?.compare(&Decimal::parse(right)?))
         }

@@ -131,7 +131,7 @@ impl Deriver<'_> {
             }
             Cond::Contains(term, parameter)
                 if self.query.is_parameter(parameter, name)
-                    && matches!(term.kind(), Some(Kind::Array(kind)) if has_canonical_text(kind)) =>
+                    && term.kind().and_then(Kind::element).is_some_and(has_canonical_text) =>
             {
                 Some(Binding { term: term.clone(), elements: true })
             }

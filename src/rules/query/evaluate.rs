@@ -51,9 +51,9 @@ pub fn judge(cond: &Cond, rows: Rows) -> Option<bool> {
         Cond::IsNull(term) => is_null(term),
         Cond::NotNull(term) => is_null(term).map(|null| !null),
         // Nearly every comparison has this shape, and needs no copies.
-        Cond::Compare(Term::Field(field), op, Term::Const { text: right, .. }) => {
+        Cond::Compare(Term::Field(field), op, Term::Const { text: right, kind: Some(kind) }) => {
             match &rows[field.occurrence][field.index] {
-                Cell::Text(left) => compare::holds(&field.column.kind, left, *op, right),
+                Cell::Text(left) => compare::holds(kind, left, *op, right),
                 cell => (*cell == Cell::Null).then_some(false),
             }
         }
@@ -61,7 +61,7 @@ pub fn judge(cond: &Cond, rows: Rows) -> Option<bool> {
             test(left, right, &|kind, left, right| compare::holds(kind, left, *op, right))
         }
         Cond::Contains(array, element) => test(array, element, &|kind, array, wanted| {
-            let Kind::Array(kind) = kind else { return None };
+            let kind = kind.element()?;
             decide(
                 true,
                 array_elements(array)?
@@ -154,7 +154,8 @@ impl Binding {
         match (case, term.kind().unwrap_or(&Kind::Text), text) {
             (Some(case), _, text) => out
                 .extend(case_variants(&text, *case == Function::Lower).into_iter().map(Cow::Owned)),
-            (_, Kind::Array(kind), text) if self.elements => {
+            (_, kind, text) if self.elements => {
+                let kind = kind.element()?;
                 for item in array_elements(&text)?.iter().flatten() {
                     spell_owned(kind, item, out);
                 }

@@ -359,7 +359,8 @@ fn apply(function: Function, argument: Term, fits: fn(&Term) -> bool) -> Term {
 }
 
 fn has_plain_case(term: &Term) -> bool {
-    term.kind() == Some(&Kind::Text) && term.field().is_some_and(|field| field.column.plain_case)
+    matches!(term.kind(), Some(Kind::Text | Kind::Untyped))
+        && term.field().is_some_and(|field| field.column.plain_case)
 }
 
 fn case_call(expr: &Expr) -> Option<(Function, &Expr)> {

@@ -130,6 +130,9 @@ impl Analysis<'_> {
         for name in shared {
             let [left, right] = [&mut left.all, &mut right.all].map(|side| {
                 let found = side.columns.extract_if(.., |column| column.name == name).next();
+                if found.is_none() {
+                    self.read_all(side);
+                }
                 found.map_or(Term::Opaque, |column| self.read(&column))
             });
             on.push(Cond::compare(&left, Op::Eq, &right));

@@ -247,6 +247,7 @@ impl Cond {
             Term::Null | Term::Opaque | Term::Param { element: true, .. } => Cond::TRUE,
             // A composite value IS NULL when all of its fields are.
             _ if term.kind() == Some(&Kind::Other) => Cond::TRUE,
+            _ if term.field().is_some_and(|field| field.column.may_hide_null) => Cond::TRUE,
             _ => Cond::IsNull(term.clone()),
         })
     }
@@ -261,16 +262,15 @@ impl Cond {
 
     /// `element = ANY(array)`.
     pub fn contains(array: &Term, element: &Term) -> Cond {
-        array.cases(&|array| match (compare::elements(array), array.kind()) {
+        array.cases(&|array| match (compare::elements(array), array.kind().and_then(Kind::element))
+        {
             (Some(items), _) => {
                 Cond::any(items.iter().map(|item| Cond::compare(element, Op::Eq, item)))
             }
-            (None, Some(Kind::Array(kind))) => {
-                element.cases(&|element| match compare::operand(kind, element) {
-                    Some(element) => Cond::Contains(array.clone(), element),
-                    None => Cond::all([Cond::not_null(array), Cond::not_null(element)]),
-                })
-            }
+            (None, Some(kind)) => element.cases(&|element| match compare::operand(kind, element) {
+                Some(element) => Cond::Contains(array.clone(), element),
+                None => Cond::all([Cond::not_null(array), Cond::not_null(element)]),
+            }),
             _ => Cond::all([Cond::not_null(array), Cond::not_null(element)]),
         })
     }

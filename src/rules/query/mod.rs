@@ -152,6 +152,20 @@ impl QueryRule {
         self.query.iter().flat_map(|query| table_names(query)).chain(self.declared.iter().cloned())
     }
 
+    /// Every name in the SQL that might be a column's.
+    pub fn identifiers(&self) -> BTreeSet<String> {
+        let mut names = BTreeSet::new();
+        let _ = visit_expressions(&self.query, |expr| {
+            match expr {
+                Expr::Identifier(name) => names.extend([scope::fold(name)]),
+                Expr::CompoundIdentifier(path) => names.extend(path.last().map(scope::fold)),
+                _ => {}
+            }
+            ControlFlow::<()>::Continue(())
+        });
+        names
+    }
+
     pub fn compile<'a>(
         &self,
         rule: RuleId,

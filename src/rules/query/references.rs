@@ -39,18 +39,24 @@ impl Analysis<'_> {
         let levels: Vec<&Outputs> = table
             .as_ref()
             .map_or_else(|| scope.froms().map(|names| &names.all).collect(), |table| vec![table]);
+        let everywhere = || {
+            levels
+                .iter()
+                .flat_map(|level| level.named(&name))
+                .flat_map(|found| found.reads.clone())
+                .collect()
+        };
         let mut uncertain = false;
         for level in &levels {
             match level.named(&name).collect::<Vec<_>>()[..] {
                 // Unnamed outputs have names that only Postgres knows.
                 [] => uncertain |= level.open || level.named("").next().is_some(),
-                [found] if !uncertain => return Ok(found.clone()),
-                ref candidates => {
-                    return Ok(Output {
-                        reads: candidates.iter().flat_map(|found| found.reads.clone()).collect(),
-                        ..Output::opaque(name)
-                    });
+                [found] if !uncertain && !level.open => return Ok(found.clone()),
+                // Where columns are guessed, the name may as well be that of an outer level.
+                [found] if !uncertain => {
+                    return Ok(Output { reads: everywhere(), ..found.clone() });
                 }
+                _ => return Ok(Output { reads: everywhere(), ..Output::opaque(&name) }),
             }
         }
         if let Some(row) = scope.table(&name).filter(|_| alias.is_none()) {

@@ -3,34 +3,27 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 
 use super::Postgres;
 use super::coverage::Coverage;
 use super::decode::Chunk;
-use super::lookup::Lookups;
 use super::session::Progress;
-use super::visibility::{Replica, Snapshot};
 use super::watcher::Observation;
-use crate::model::lock;
 use crate::model::position::{Position, WalPosition};
 use crate::model::problem::Problem;
 use crate::pg::Sql;
 use crate::rules::Cause;
+use crate::source::database::{Lookups, Visibility, schema};
 use crate::source::{Batch, Feed};
-
-/// A shorter hold is not worth telling anyone about.
-const NOTABLE_HOLD: Duration = Duration::from_secs(2);
 
 pub struct Gate<'a> {
     feed: &'a Feed,
     sql: &'a Sql,
     progress: &'a mut Progress,
     position: WalPosition,
-    replicas: Vec<Replica<'a>>,
-    snapshot: Option<Snapshot>,
+    visibility: Visibility<'a>,
     coverage: Coverage,
     lookups: Lookups<'a>,
     /// Published relations that exist and that no rule watches. The reader bounds their number.
@@ -45,17 +38,14 @@ impl<'a> Gate<'a> {
         progress: &'a mut Progress,
         position: WalPosition,
     ) -> Gate<'a> {
-        let replicas =
-            source.replicas.iter().map(|address| Replica::new(address, source)).collect();
         Gate {
             feed,
             sql,
             progress,
             position,
-            replicas,
-            snapshot: None,
+            visibility: Visibility::new(&source.database),
             coverage: Coverage::default(),
-            lookups: Lookups::new(&sql.address, source.timeout),
+            lookups: Lookups::new(&sql.address, source.database.timeout),
             unwatched: BTreeSet::new(),
         }
     }
@@ -78,7 +68,7 @@ impl<'a> Gate<'a> {
                 let observation = observations.borrow_and_update().clone();
                 self.observe(observation, &mut chunk, &mut batch);
             }
-            self.hold(&chunk).await?;
+            self.visibility.wait(self.sql, &chunk.xids, chunk.replay, self.feed).await?;
             if let Some(depth) = chunk.stale.lookups.iter().map(|lookup| lookup.plan.depth()).max()
             {
                 self.lookups.resolve(&self.feed.rules, &mut chunk.stale).await;
@@ -93,10 +83,7 @@ impl<'a> Gate<'a> {
             batch.caught_up = batch.covers >= Some(self.progress.started);
             batch.position = Some(Position::Postgres(self.position.clone()));
             batch.stale = chunk.stale;
-            if self.feed.batches.send(batch).await.is_err() {
-                // The daemon is draining, and the session lives on to pass its last acknowledgement.
-                return std::future::pending().await;
-            }
+            self.feed.send(batch).await;
             self.progress.handed_on(self.position.clone());
         }
     }
@@ -111,7 +98,10 @@ impl<'a> Gate<'a> {
             chunk.stale.widen_all(self.feed.rules.iter().map(|rule| rule.id), Cause::Gap);
         }
         if !Arc::ptr_eq(&view.fingerprints, &self.position.tables) {
-            chunk.stale.widen_all(view.altered_since(&self.position.tables), Cause::Schema);
+            chunk.stale.widen_all(
+                schema::altered(&view.plan, &view.fingerprints, &self.position.tables),
+                Cause::Schema,
+            );
             self.position.tables = Arc::clone(&view.fingerprints);
         }
         if !chunk.stale.wide.is_empty() {
@@ -120,52 +110,6 @@ impl<'a> Gate<'a> {
         batch.history_lost = self.progress.gap || self.progress.history_lost;
         batch.blind = view.requirements.blind.clone();
         marks.into_iter().for_each(|mark| self.coverage.handle_mark(mark));
-    }
-
-    async fn hold(&mut self, chunk: &Chunk) -> Result<(), Problem> {
-        let started = self.feed.clock.now();
-        let mut reported = None;
-        while let Some(obstacle) = self.obstacle(chunk).await? {
-            let held = self.feed.clock.now().since(started);
-            if held >= NOTABLE_HOLD && reported.as_ref() != Some(&obstacle) {
-                tracing::warn!("{}", obstacle.line());
-                lock(&self.feed.health).obstacle = Some(obstacle.clone());
-                reported = Some(obstacle);
-            }
-            // Mostly a commit becomes visible within a round trip, so the first retries are immediate.
-            if held > Duration::from_millis(1) {
-                tokio::time::sleep((held / 4).min(Duration::from_millis(100))).await;
-            }
-        }
-        if reported.is_some() {
-            lock(&self.feed.health).obstacle = None;
-        }
-        Ok(())
-    }
-
-    /// One snapshot serves every chunk that was read before it, so a backlog costs no queries.
-    async fn obstacle(&mut self, chunk: &Chunk) -> Result<Option<Problem>, Problem> {
-        let visible = |snapshot: &Option<Snapshot>| {
-            chunk
-                .xids
-                .iter()
-                .all(|&xid| snapshot.as_ref().is_some_and(|snapshot| snapshot.sees(xid)))
-        };
-        if !visible(&self.snapshot) {
-            self.snapshot = Some(Snapshot::take(self.sql).await?);
-            if !visible(&self.snapshot) {
-                return Ok(Some(Problem::outage(
-                    "purges are waiting for a commit that other connections cannot see yet",
-                    "check the standbys named in synchronous_standby_names",
-                )));
-            }
-        }
-        for replica in &mut self.replicas {
-            if let Err(obstacle) = replica.has_replayed(chunk.replay).await {
-                return Ok(Some(obstacle));
-            }
-        }
-        Ok(None)
     }
 
     /// A relation that is gone may have been a partition that came and went between two readings

@@ -6,74 +6,51 @@
 mod coverage;
 mod decode;
 mod gate;
-mod lookup;
 mod pgoutput;
 mod reader;
 mod requirements;
-mod schema;
 mod server;
 mod session;
 mod setup;
 mod view;
-mod visibility;
 mod watcher;
-
-use std::time::Duration;
 
 use async_trait::async_trait;
 
+use super::database::{Database, Lookups};
 use super::{Feed, Say, Source};
 use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::position::Position;
-use crate::model::problem::{Place, Problem, Problems};
-use crate::pg::Address;
+use crate::model::problem::{Problem, Problems};
 use crate::rules::{Rules, Stale};
 
 struct Postgres {
-    address: Address,
-    replicas: Vec<Address>,
+    database: Database,
     slot: String,
     publication: String,
     /// Whether the publication has the name that only this pipeline would choose.
     default_publication: bool,
-    timeout: Duration,
     max_transaction_rows: usize,
-    place: Place,
-    replicas_place: Place,
 }
 
 pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
     let default_name: String = format!("purgeline_{}", pipeline.to_lowercase().replace('-', "_"));
-    let address = section.require("url", r#""${DATABASE_URL}""#).parsed("url", Address::parse);
+    let database = Database::read(section.require("url", r#""${DATABASE_URL}""#));
     let publication = section.parsed("publication", |name| match name.len() {
         1..=63 if !name.contains('\0') => Ok(name.to_owned()),
         _ => Err(Problem::error("this is not a publication's name", "use 1 to 63 bytes")),
     });
     let publication = publication.unwrap_or_else(|| default_name.clone());
     Some(Box::new(Postgres {
-        replicas: section.list("replicas", Address::parse).unwrap_or_default(),
         default_publication: publication == default_name,
         publication,
         slot: section.parsed("slot", slot_name).unwrap_or(default_name),
-        timeout: section
-            .duration_from("timeout", Duration::from_secs(1))
-            .unwrap_or(Duration::from_secs(20)),
         max_transaction_rows: section
             .count("max_transaction_rows", 1..=1_000_000_000)
             .unwrap_or(1_000_000),
-        place: section.place("url"),
-        replicas_place: section.place("replicas"),
-        address: with_search_path(section, address)?,
+        database: database?,
     }))
-}
-
-/// Makes bare table names mean what they mean to the application.
-fn with_search_path(section: &Section, address: Option<Address>) -> Option<Address> {
-    let schemas = section.list("search_path", |schema| Ok(crate::model::catalog::quote(schema)));
-    let mut address = address?;
-    address.search_path = schemas.map(|schemas| schemas.join(", "));
-    Some(address)
 }
 
 fn slot_name(name: &str) -> Result<String, Problem> {
@@ -90,7 +67,7 @@ fn slot_name(name: &str) -> Result<String, Problem> {
 
 impl Postgres {
     fn locate(&self, problems: Problems) -> Problems {
-        Problems(problems.0.into_iter().map(|problem| problem.at(&self.place)).collect())
+        Problems(problems.0.into_iter().map(|problem| problem.at(&self.database.place)).collect())
     }
 }
 
@@ -113,11 +90,11 @@ impl Source for Postgres {
         setup::inspect(self, rules)
             .await
             .map(|(_, view)| view.catalog)
-            .map_err(|problem| problem.at(&self.place))
+            .map_err(|problem| problem.at(&self.database.place))
     }
 
     async fn look_up(&self, rules: &Rules, stale: &mut Stale) {
-        lookup::Lookups::new(&self.address, self.timeout).resolve(rules, stale).await;
+        Lookups::new(&self.database.address, self.database.timeout).resolve(rules, stale).await;
     }
 
     async fn teardown(&self, say: Say<'_>) -> Result<(), Problems> {

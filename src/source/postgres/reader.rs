@@ -12,8 +12,8 @@ use super::watcher::Observation;
 use crate::model::position::{Lsn, Position};
 use crate::model::problem::Problem;
 use crate::pg::{Frame, Frames, Replies, StreamError};
+use crate::source::MAX_BATCH_KEYS;
 
-const MAX_CHUNK_KEYS: usize = 4096;
 const MAX_RELATIONS: usize = 100_000;
 /// When this far behind, fewer and larger reads cost both sides less than prompt ones.
 const BEHIND_BYTES: u64 = 4 << 20;
@@ -35,7 +35,7 @@ pub async fn read(
             decoder.handle_view(&observation.view);
             observation.flushed
         };
-        while decoder.size() < MAX_CHUNK_KEYS
+        while decoder.size() < MAX_BATCH_KEYS
             && let Some(frame) = frames.next()?
         {
             match frame {
@@ -43,7 +43,7 @@ pub async fn read(
                 Frame::Keepalive(position) => decoder.handle_keepalive(position),
             }
         }
-        let is_full = decoder.size() >= MAX_CHUNK_KEYS;
+        let is_full = decoder.size() >= MAX_BATCH_KEYS;
         let chunk = decoder.take();
         let before = received.fetch_max(chunk.reached.0, Relaxed);
         if chunk.reached.0 > before || !chunk.xids.is_empty() || !chunk.stale.wide.is_empty() {

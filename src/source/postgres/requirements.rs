@@ -3,12 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use super::schema::{Family, Member, Schema};
 use crate::model::catalog::quote;
 use crate::model::key::RuleId;
 use crate::model::problem::{Problem, Severity};
 use crate::pg::literal;
 use crate::rules::{Need, Plan, Rules, TablePlan};
+use crate::source::database::schema::{Family, Member, Schema};
 
 /// Marks a publication that `setup` may rewrite and `teardown` may drop.
 pub const OWNER_MARK: &str = "Managed by Purgeline";
@@ -78,8 +78,8 @@ impl Requirements {
     ) {
         let name = member.name();
         let mut problems: Vec<Problem> = Vec::new();
-        let statement = format!("ALTER TABLE {name} REPLICA IDENTITY FULL;");
-        let hazard = full_identity_hazard(schema, family, member);
+        let statement = member.full_identity_statement();
+        let hazard = schema.full_identity_hazard(family, member);
         let mut blamed = BTreeSet::new();
         for (rule, need, column) in table
             .lacks_old
@@ -114,14 +114,8 @@ impl Requirements {
         }
         match hazard {
             Some(hazard) if !problems.is_empty() || member.full_identity => {
-                let problem = Problem::error(
-                    format!(
-                        "with REPLICA IDENTITY FULL, UPDATE and DELETE fail on {name}, because {hazard}"
-                    ),
-                    r#"remove that cause; or use a primary key as its identity, and set missing_old = "wide" on rules that need more"#,
-                );
                 self.others
-                    .extend(table.rules.keys().next().map(|&rule| rules[rule].blame(problem)));
+                    .extend(table.rules.keys().next().map(|&rule| rules[rule].blame(hazard)));
             }
             _ if problems.is_empty() => {}
             _ => {
@@ -256,24 +250,4 @@ fn unstreamable(member: &Member) -> Option<Problem> {
         format!("{name} is {what}, so Postgres does not stream its changes"),
         remedy,
     ))
-}
-
-/// Postgres refuses to update a table whose identity has a column that some publication leaves out.
-fn full_identity_hazard(schema: &Schema, family: &Family, member: &Member) -> Option<String> {
-    let generated = |kind: &str| {
-        family.columns.iter().find(|column| schema.major_version >= 18 && column.generated == kind)
-    };
-    if let Some(column) = generated("v") {
-        return Some(format!("its virtual column `{}` cannot be published", column.name));
-    }
-    let others = member
-        .listings
-        .iter()
-        .filter(|listing| listing.updates && listing.publication != schema.publication_name);
-    let mut narrow = others.filter(|listing| {
-        listing.listed_columns || (generated("s").is_some() && !listing.generated)
-    });
-    narrow.next().map(|listing| {
-        format!("publication {} leaves some of its columns out", quote(&listing.publication))
-    })
 }

@@ -49,8 +49,10 @@ impl Server {
 
     /// What stops streaming, whatever the rules are.
     pub fn problems(&self, source: &Postgres) -> Vec<Problem> {
-        let mut problems =
-            Vec::from_iter(synchronous_hazard(&self.synchronous_standbys, &source.address));
+        let mut problems = Vec::from_iter(synchronous_hazard(
+            &self.synchronous_standbys,
+            &source.database.address,
+        ));
         if self.wal_level != "logical" {
             problems.push(Problem::error(
                 format!("wal_level is `{}`, and streaming changes needs `logical`", self.wal_level),
@@ -59,7 +61,7 @@ impl Server {
         }
         if self.standby {
             problems.push(Problem::error(
-                format!("{} is a standby", source.address),
+                format!("{} is a standby", source.database.address),
                 "give the primary as source.url, and list standbys under source.replicas",
             ));
         }

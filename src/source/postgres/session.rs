@@ -13,7 +13,6 @@ use super::server::{self, Server};
 use super::view::View;
 use super::watcher::{self, Observation};
 use super::{Postgres, reader};
-use crate::model::lock;
 use crate::model::position::{Lsn, Position, WalPosition};
 use crate::model::problem::{Problem, Problems, Severity};
 use crate::model::time::{Moment, backoff};
@@ -76,24 +75,18 @@ pub async fn run(source: &Postgres, feed: Feed) -> Result<(), Problems> {
             failing_since = now;
         }
         progress.failures += 1;
-        let patience = if progress.has_streamed { source.timeout } else { FIRST_CONTACT };
+        let patience = if progress.has_streamed { source.database.timeout } else { FIRST_CONTACT };
         let needs_person = !progress.has_streamed
             && problems.iter().any(|problem| problem.severity == Severity::Error);
         if needs_person || (feed.once && now.since(failing_since) > patience) {
             return Err(Problems(problems));
         }
-        {
-            let mut health = lock(&feed.health);
-            let obstacle = problems.into_iter().find(Problem::is_error);
-            if let Some(problem) = obstacle.as_ref().filter(|_| obstacle != health.obstacle) {
-                tracing::warn!("not streaming, and will try again: {}", problem.line());
-            }
-            health.reconnects += u64::from(health.streaming);
-            (health.streaming, health.obstacle) = (false, obstacle);
-        }
-        let mut acks = feed.acks.clone();
-        let closed = async { while acks.changed().await.is_ok() {} };
-        if tokio::time::timeout(backoff(progress.failures), closed).await.is_ok() {
+        problems
+            .into_iter()
+            .filter(Problem::is_error)
+            .take(1)
+            .for_each(|problem| feed.report_lost(problem));
+        if tokio::time::timeout(backoff(progress.failures), feed.closed()).await.is_ok() {
             // The saved position stands in for the acknowledgement that cannot be sent.
             return Ok(());
         }
@@ -101,10 +94,10 @@ pub async fn run(source: &Postgres, feed: Feed) -> Result<(), Problems> {
 }
 
 async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Result<(), Problems> {
-    let deadline = source.timeout * (1 << progress.silences.min(6));
-    let replication = Replication::connect(&source.address, deadline).await?;
-    let sql = Sql::connect(replication.address(), source.timeout).await?;
-    let watcher_sql = Sql::connect(replication.address(), source.timeout).await?;
+    let deadline = source.database.timeout * (1 << progress.silences.min(6));
+    let replication = Replication::connect(&source.database.address, deadline).await?;
+    let sql = Sql::connect(replication.address(), source.database.timeout).await?;
+    let watcher_sql = Sql::connect(replication.address(), source.database.timeout).await?;
     let server = Server::load(&sql, &source.slot).await?;
     let view = Arc::new(View::load(source, &feed.rules, &sql, server.major_version).await?);
     let mut problems = server.problems(source);
@@ -126,10 +119,7 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
         .map_err(Problem::from)?;
     tracing::info!(slot = source.slot, from = %position.lsn, "streaming");
     progress.has_streamed = true;
-    {
-        let mut health = lock(&feed.health);
-        (health.streaming, health.obstacle) = (true, None);
-    }
+    feed.report_streaming();
 
     let received = AtomicU64::new(position.lsn.0);
     let (chunk_sender, chunks) = mpsc::channel(QUEUED_CHUNKS);
@@ -137,7 +127,7 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
         watch::channel(Observation { view: Arc::clone(&view), marks: Vec::new(), flushed });
     let decoder = Decoder::new(view, source.max_transaction_rows);
     let report = async {
-        let interval = (source.timeout / 4).min(Duration::from_secs(1));
+        let interval = (source.database.timeout / 4).min(Duration::from_secs(1));
         let last =
             reader::report(&mut replies, interval, feed.acks.clone(), epoch, confirmed, &received)
                 .await?;

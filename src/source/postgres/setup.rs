@@ -4,31 +4,29 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Postgres;
-use super::lookup::Lookups;
 use super::requirements::OWNER_MARK;
-use super::schema::Schema;
 use super::server::{self, Server};
 use super::view::View;
-use super::visibility::Replica;
 use crate::model::catalog::quote;
 use crate::model::position::{Position, WalPosition};
 use crate::model::problem::{Problem, Problems};
 use crate::pg::{Replication, Sql, literal};
 use crate::rules::Rules;
 use crate::source::Say;
+use crate::source::database::{self, schema::Schema};
 
 /// Creating a slot waits for the transactions that are under way, however long they take.
 const SLOT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub async fn inspect(source: &Postgres, rules: &Rules) -> Result<(Server, View), Problem> {
-    let sql = Sql::connect(&source.address, source.timeout).await?;
+    let sql = Sql::connect(&source.database.address, source.database.timeout).await?;
     let server = Server::load(&sql, &source.slot).await?;
     let view = View::load(source, rules, &sql, server.major_version).await?;
     Ok((server, view))
 }
 
 pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
-    let replication = Replication::connect(&source.address, source.timeout).await;
+    let replication = Replication::connect(&source.database.address, source.database.timeout).await;
     let mut problems = Vec::from_iter(replication.as_ref().err().cloned());
     match inspect(source, rules).await {
         Ok((server, view)) => {
@@ -39,17 +37,7 @@ pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
                     .chain(view.requirements.problems())
                     .chain(server.advice()),
             );
-            let mut lookups = Lookups::new(&source.address, source.timeout);
-            for plan in view.plan.lookups() {
-                if let Err(problem) = lookups.probe(plan).await {
-                    let remedy = "GRANT SELECT on the joined tables to the daemon's user, which must also bypass any row-level security";
-                    problems.push(rules[plan.rule()].blame(Problem::warning(
-                        format!("a lookup fails, so it will widen: {}", problem.cause),
-                        remedy,
-                    )));
-                }
-            }
-            problems.dedup();
+            problems.extend(source.database.check(rules, &view.plan).await);
             if view.schema.publication.is_some()
                 && server.slot.as_ref().is_none_or(|slot| slot.lost)
             {
@@ -62,9 +50,6 @@ pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
         Err(problem) if !problems.contains(&problem) => problems.push(problem),
         Err(_) => {}
     }
-    for address in &source.replicas {
-        problems.extend(Replica::new(address, source).replayed().await.err());
-    }
     problems
 }
 
@@ -76,12 +61,12 @@ pub async fn setup(
 ) -> Result<Option<Position>, Problems> {
     // Printing needs no right to replicate; applying must not begin without it.
     let replication = if apply {
-        Some(Replication::connect(&source.address, source.timeout).await?)
+        Some(Replication::connect(&source.database.address, source.database.timeout).await?)
     } else {
         None
     };
     let sql = Sql::connect(
-        replication.as_ref().map_or(&source.address, Replication::address),
+        replication.as_ref().map_or(&source.database.address, Replication::address),
         SLOT_TIMEOUT,
     )
     .await?;
@@ -92,14 +77,7 @@ pub async fn setup(
     {
         tracing::warn!("{}", warning.line());
     }
-    let statements = requirements.statements.join("\n");
-    // Waiting for a lock would make every query on the table wait behind us.
-    let script = format!("BEGIN;\nSET LOCAL lock_timeout = '2s';\n{statements}\nCOMMIT;");
-    say(if statements.is_empty() {
-        "-- The tables and the publication need no change."
-    } else {
-        &script
-    });
+    database::alter(&sql, &requirements.statements, apply, say).await?;
     let create_slot = format!(
         "SELECT pg_create_logical_replication_slot({}, 'pgoutput');",
         literal(&source.slot)
@@ -112,9 +90,6 @@ pub async fn setup(
         }
         return Ok(None);
     };
-    if !statements.is_empty() {
-        sql.execute(&script).await?;
-    }
     if server.slot.is_some() {
         return Ok(None);
     }
@@ -132,7 +107,7 @@ pub async fn setup(
 }
 
 pub async fn teardown(source: &Postgres, say: Say<'_>) -> Result<(), Problem> {
-    let sql = Sql::connect(&source.address, source.timeout).await?;
+    let sql = Sql::connect(&source.database.address, source.database.timeout).await?;
     match server::await_slot(&sql, &source.slot, |slot| slot.active_pid.is_none()).await? {
         Some(slot) if slot.suitable => {
             server::drop_slot(&sql, &source.slot).await?;

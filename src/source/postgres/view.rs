@@ -7,13 +7,13 @@ use foldhash::HashMap;
 
 use super::Postgres;
 use super::requirements::Requirements;
-use super::schema::Schema;
 use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
 use crate::model::position::Fingerprint;
 use crate::model::problem::Problem;
 use crate::pg::Sql;
 use crate::rules::{Plan, Rules};
+use crate::source::database::schema::Schema;
 
 pub struct View {
     pub schema: Schema,
@@ -65,11 +65,7 @@ impl View {
         let plan = Plan::compile(rules, &catalog);
         let mut tables = HashMap::<u32, Vec<usize>>::default();
         let mut partitioned = BTreeSet::new();
-        let fingerprints = plan
-            .readers
-            .keys()
-            .filter_map(|name| Some((name.to_string(), schema.fingerprint(schema.family(name)?))))
-            .collect();
+        let fingerprints = schema.fingerprints(&plan);
         for (index, table) in plan.tables.iter().enumerate() {
             let Some(family) = schema.family(&table.table.name) else { continue };
 
@@ -94,22 +90,5 @@ impl View {
 
     pub fn tables_of(&self, relation: u32) -> &[usize] {
         self.tables.get(&relation).map_or(&[], Vec::as_slice)
-    }
-
-    /// The rules whose results may have changed, with no row event, since the tables were `earlier`.
-    pub fn altered_since(&self, earlier: &BTreeMap<String, Fingerprint>) -> BTreeSet<RuleId> {
-        let altered = self.plan.readers.iter().filter(|(name, _)| {
-            let name = name.to_string();
-            self.fingerprints
-                .get(&name)
-                .zip(earlier.get(&name))
-                .is_none_or(|(now, then)| now.invalidates(then))
-        });
-        let mut rules: BTreeSet<RuleId> =
-            altered.flat_map(|(_, rules)| rules.iter().copied()).collect();
-        if earlier.keys().any(|name| !self.fingerprints.contains_key(name)) {
-            rules.extend(&self.plan.blind);
-        }
-        rules
     }
 }

@@ -63,7 +63,9 @@ pub async fn run(
     loop {
         let moment = feed.clock.now();
         let reading = read(sql, &source.slot).await?;
-        if let Some(hazard) = synchronous_hazard(&reading.synchronous_standbys, &source.address) {
+        if let Some(hazard) =
+            synchronous_hazard(&reading.synchronous_standbys, &source.database.address)
+        {
             return Err(hazard);
         }
         lock(&feed.health).retained_bytes = reading.retained_bytes;

@@ -56,6 +56,13 @@ impl Project {
         self.write(&format!("name = 'test'\nserver.listen = '${{PURGELINE_LISTEN}}'\n[source]\ntype = 'postgres'\nurl = '{url}'\n{rest}"));
     }
 
+    /// `rest` continues the `[source]` table.
+    pub fn sourced(kind: &str, rest: &str) -> Project {
+        let project = Project::blank();
+        project.write(&format!("name = 'test'\nserver.listen = '${{PURGELINE_LISTEN}}'\n[source]\ntype = '{kind}'\n{rest}"));
+        project
+    }
+
     /// Makes a project with a stdout sink, and sets it up.
     #[track_caller]
     pub fn ready(postgres: &Postgres, rest: &str) -> Project {

@@ -1,5 +1,7 @@
 //! Real servers on free loopback ports, and the real binary. `scripts/test` installs what they need.
 
+#[cfg(feature = "kafka")]
+mod broker;
 mod daemon;
 mod database;
 mod servers;
@@ -13,6 +15,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+#[cfg(feature = "kafka")]
+pub use broker::*;
 pub use daemon::*;
 pub use database::*;
 pub use rustix::process::Signal;

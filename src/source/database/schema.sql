@@ -55,6 +55,7 @@ SELECT json_build_object(
             'columns', ARRAY(
                 SELECT json_build_object(
                     'name', a.attname, 'number', a.attnum, 'generated', a.attgenerated, 'kind', t.kind, 'labels', t.labels,
+                    'nullable_with_default', a.atthasdef AND NOT a.attnotnull,
                     'sql_type', format_type(a.atttypid, a.atttypmod),
                     'exact_equality', coalesce(l.collisdeterministic, true),
                     'plain_case', coalesce(CASE l.collname WHEN 'default' THEN (

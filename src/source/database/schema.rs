@@ -6,11 +6,13 @@ use std::sync::{Arc, LazyLock};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use crate::model::catalog::{Catalog, Column, Routine, Storage, Table, TableName};
+use crate::model::catalog::{Catalog, Column, Routine, Storage, Table, TableName, quote};
+use crate::model::key::RuleId;
 use crate::model::position::Fingerprint;
 use crate::model::problem::Problem;
 use crate::model::value::Kind;
 use crate::pg::Sql;
+use crate::rules::Plan;
 
 const QUERY_14: &str = include_str!("schema.sql");
 static QUERY: LazyLock<String> = LazyLock::new(|| {
@@ -67,6 +69,7 @@ pub struct Attribute {
     sql_type: String,
     exact_equality: bool,
     plain_case: bool,
+    nullable_with_default: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -114,6 +117,51 @@ impl Schema {
         Ok(Schema { publication_name: publication.to_owned(), major_version, ..schema })
     }
 
+    /// For a source that has no publication of its own.
+    pub async fn load_current(sql: &Sql, names: &BTreeSet<TableName>) -> Result<Schema, Problem> {
+        let version = sql
+            .json("SELECT (current_setting('server_version_num')::int / 10000)::text", &[])
+            .await?;
+        Schema::load(sql, version, names, "").await
+    }
+
+    /// Postgres refuses to update a table whose identity has a column that some publication leaves out.
+    pub fn full_identity_hazard(&self, family: &Family, member: &Member) -> Option<Problem> {
+        let generated = |kind: &str| {
+            family
+                .columns
+                .iter()
+                .find(|column| self.major_version >= 18 && column.generated == kind)
+        };
+        let mut others = member
+            .listings
+            .iter()
+            .filter(|listing| listing.updates && listing.publication != self.publication_name);
+        let cause = match generated("v") {
+            Some(column) => format!("its virtual column `{}` cannot be published", column.name),
+            None => {
+                let narrow = others.find(|listing| {
+                    listing.listed_columns || (generated("s").is_some() && !listing.generated)
+                })?;
+                format!("publication {} leaves some of its columns out", quote(&narrow.publication))
+            }
+        };
+        Some(Problem::error(
+            format!(
+                "with REPLICA IDENTITY FULL, UPDATE and DELETE fail on {}, because {cause}",
+                member.name()
+            ),
+            r#"remove that cause; or use a primary key as its identity, and set missing_old = "wide" on rules that need more"#,
+        ))
+    }
+
+    pub fn fingerprints(&self, plan: &Plan) -> BTreeMap<String, Fingerprint> {
+        plan.readers
+            .keys()
+            .filter_map(|name| Some((name.to_string(), self.fingerprint(self.family(name)?))))
+            .collect()
+    }
+
     /// Printing a view's definition locks its tables, so this is kept apart from the frequent `load`.
     pub async fn catalog(&self, sql: &Sql) -> Result<Catalog, Problem> {
         const DETAILS: &str = "SELECT json_build_array(
@@ -158,6 +206,8 @@ impl Schema {
             sql_type: attribute.sql_type.clone(),
             exact_equality: attribute.exact_equality,
             plain_case: attribute.plain_case,
+            nullable_with_default: attribute.nullable_with_default,
+            may_hide_null: false,
             streamed: attribute.generated.is_empty()
                 || (attribute.generated == "s" && self.major_version >= 18),
             sends_old: family.stores().all(|member| member.sends_old(&attribute.name)),
@@ -199,7 +249,7 @@ impl Schema {
 
     /// Digests are saved, so what goes into them is part of the stored format: a change here widens
     /// every rule once, on upgrade.
-    pub fn fingerprint(&self, family: &Family) -> Fingerprint {
+    fn fingerprint(&self, family: &Family) -> Fingerprint {
         let digest =
             |value: serde_json::Value| hex::encode(&Sha256::digest(value.to_string())[..12]);
         let each = |part: &dyn Fn(&Member) -> serde_json::Value| {
@@ -244,6 +294,10 @@ impl Member {
         TableName { schema: Some(self.schema.clone()), name: self.name.clone() }
     }
 
+    pub fn full_identity_statement(&self) -> String {
+        format!("ALTER TABLE {} REPLICA IDENTITY FULL;", self.name())
+    }
+
     pub fn sends_old(&self, column: &str) -> bool {
         self.full_identity || self.identity.iter().any(|name| name == column)
     }
@@ -251,4 +305,25 @@ impl Member {
     pub fn has_identity(&self) -> bool {
         self.full_identity || !self.identity.is_empty()
     }
+}
+
+/// The rules whose results may have changed, with no row event, since the tables were `earlier`.
+pub fn altered(
+    plan: &Plan,
+    now: &BTreeMap<String, Fingerprint>,
+    earlier: &BTreeMap<String, Fingerprint>,
+) -> BTreeSet<RuleId> {
+    let is_altered = |name: String| {
+        now.get(&name).zip(earlier.get(&name)).is_none_or(|(now, then)| now.invalidates(then))
+    };
+    let mut rules: BTreeSet<RuleId> = plan
+        .readers
+        .iter()
+        .filter(|(name, _)| is_altered(name.to_string()))
+        .flat_map(|(_, rules)| rules.iter().copied())
+        .collect();
+    if earlier.keys().any(|name| !now.contains_key(name)) {
+        rules.extend(&plan.blind);
+    }
+    rules
 }

@@ -3,14 +3,98 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::Postgres;
+use super::Database;
 use crate::model::position::Lsn;
 use crate::model::problem::{Place, Problem};
 use crate::pg::{Address, Sql};
+use crate::source::Feed;
+
+/// A shorter wait is not worth telling anyone about.
+const NOTABLE_WAIT: Duration = Duration::from_secs(2);
+
+pub struct Visibility<'a> {
+    snapshot: Option<Snapshot>,
+    replicas: Vec<Replica<'a>>,
+}
+
+impl<'a> Visibility<'a> {
+    pub fn new(database: &'a Database) -> Visibility<'a> {
+        Visibility {
+            snapshot: None,
+            replicas: database
+                .replicas
+                .iter()
+                .map(|address| Replica::new(address, database))
+                .collect(),
+        }
+    }
+
+    pub async fn check_replicas(&mut self) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        for replica in &mut self.replicas {
+            problems.extend(replica.replayed().await.err());
+        }
+        problems
+    }
+
+    /// Waits until the primary shows `xids`, and every replica has replayed up to `replay`.
+    pub async fn wait(
+        &mut self,
+        sql: &Sql,
+        xids: &[u32],
+        replay: Lsn,
+        feed: &Feed,
+    ) -> Result<(), Problem> {
+        let started = feed.clock.now();
+        let mut reported = false;
+        while let Some(obstacle) = self.obstacle(sql, xids, replay).await? {
+            let held = feed.clock.now().since(started);
+            if held >= NOTABLE_WAIT {
+                feed.report_obstacle(Some(obstacle));
+                reported = true;
+            }
+            // Mostly a commit becomes visible within a round trip, so the first retries are immediate.
+            if held > Duration::from_millis(1) {
+                tokio::time::sleep((held / 4).min(Duration::from_millis(100))).await;
+            }
+        }
+        if reported {
+            feed.report_obstacle(None);
+        }
+        Ok(())
+    }
+
+    /// One snapshot serves all that was read before it, so a backlog costs no queries.
+    async fn obstacle(
+        &mut self,
+        sql: &Sql,
+        xids: &[u32],
+        replay: Lsn,
+    ) -> Result<Option<Problem>, Problem> {
+        let visible = |snapshot: &Option<Snapshot>| {
+            xids.iter().all(|&xid| snapshot.as_ref().is_some_and(|snapshot| snapshot.sees(xid)))
+        };
+        if !visible(&self.snapshot) {
+            self.snapshot = Some(Snapshot::take(sql).await?);
+            if !visible(&self.snapshot) {
+                return Ok(Some(Problem::outage(
+                    "purges are waiting for a commit that other connections cannot see yet",
+                    "check the standbys named in synchronous_standby_names, and that source.url is the database that the changes come from",
+                )));
+            }
+        }
+        for replica in &mut self.replicas {
+            if let Err(obstacle) = replica.has_replayed(replay).await {
+                return Ok(Some(obstacle));
+            }
+        }
+        Ok(None)
+    }
+}
 
 /// Which transactions had finished, as `pg_current_snapshot()` tells it.
 #[derive(Debug)]
-pub struct Snapshot {
+struct Snapshot {
     /// No transaction from this one on had finished. The stream gives only the low 32 bits of an id.
     horizon: u32,
     running: Vec<u32>,
@@ -46,7 +130,7 @@ impl FromStr for Snapshot {
     }
 }
 
-pub struct Replica<'a> {
+struct Replica<'a> {
     address: &'a Address,
     place: &'a Place,
     timeout: Duration,
@@ -55,11 +139,11 @@ pub struct Replica<'a> {
 }
 
 impl<'a> Replica<'a> {
-    pub fn new(address: &'a Address, source: &'a Postgres) -> Replica<'a> {
+    pub fn new(address: &'a Address, database: &'a Database) -> Replica<'a> {
         Replica {
             address,
-            place: &source.replicas_place,
-            timeout: source.timeout,
+            place: &database.replicas_place,
+            timeout: database.timeout,
             sql: None,
             known: Lsn(0),
         }

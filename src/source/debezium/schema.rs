@@ -1,0 +1,129 @@
+//! How each column is encoded, from a Kafka Connect schema, an Avro schema or a declared type.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use crate::model::value::Kind;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Encoding {
+    /// A string, an integer or a boolean that is its own text.
+    Plain,
+    Bool,
+    Float,
+    /// The unscaled number as base64, or whatever `decimal.handling.mode` made of it.
+    Decimal(Option<i32>),
+    /// Surely the unscaled number as base64.
+    Unscaled(i32),
+    Days,
+    /// Since the epoch, with this many units to a second.
+    Instant(i64),
+    /// Since midnight, with this many units to a second.
+    Time(i64),
+    IsoInstant,
+    Bytes,
+    Array(Box<Encoding>),
+    /// Nothing says. Only what can have one meaning is decoded.
+    Undeclared,
+    Unsupported,
+}
+
+/// The encodings of a row's columns.
+pub type RowSchema = BTreeMap<String, Encoding>;
+
+impl Encoding {
+    /// What Debezium's defaults make of a column of this kind.
+    pub fn of_kind(kind: &Kind) -> Encoding {
+        match kind {
+            Kind::Untyped => Encoding::Undeclared,
+            Kind::Bool => Encoding::Bool,
+            Kind::Float => Encoding::Float,
+            Kind::Numeric { scale } => Encoding::Decimal(*scale),
+            Kind::Date => Encoding::Days,
+            Kind::Timestamp { digits } => {
+                Encoding::Instant(if *digits <= 3 { 1000 } else { 1_000_000 })
+            }
+            Kind::TimestampTz => Encoding::IsoInstant,
+            Kind::Bytes => Encoding::Bytes,
+            Kind::Array(kind) => Encoding::Array(Box::new(Encoding::of_kind(kind))),
+            Kind::Other => Encoding::Unsupported,
+            _ => Encoding::Plain,
+        }
+    }
+
+    fn of_field(base: &str, name: Option<&str>, scale: Option<i32>) -> Encoding {
+        const UNITS: [(&str, i64); 3] = [("", 1000), ("Micro", 1_000_000), ("Nano", 1_000_000_000)];
+        let Some(name) = name.and_then(|name| name.rsplit('.').next()) else {
+            return match base {
+                "bytes" => Encoding::Bytes,
+                "float" | "double" | "float32" | "float64" => Encoding::Unsupported,
+                "string" | "boolean" | "int" | "long" | "int8" | "int16" | "int32" | "int64" => {
+                    Encoding::Plain
+                }
+                _ => Encoding::Unsupported,
+            };
+        };
+        let unit = |suffix| {
+            UNITS
+                .iter()
+                .find(|(prefix, _)| name.strip_suffix(suffix) == Some(prefix))
+                .map(|(_, unit)| *unit)
+        };
+        match name {
+            "Decimal" => scale.map_or(Encoding::Unsupported, Encoding::Unscaled),
+            "VariableScaleDecimal" => Encoding::Decimal(None),
+            "Date" => Encoding::Days,
+            "ZonedTimestamp" | "IsoTimestamp" => Encoding::IsoInstant,
+            "Uuid" | "Json" | "Enum" | "EnumSet" | "Xml" | "Ltree" | "Year" => Encoding::Plain,
+            _ => unit("Timestamp")
+                .map(Encoding::Instant)
+                .or(unit("Time").map(Encoding::Time))
+                .unwrap_or(Encoding::Unsupported),
+        }
+    }
+}
+
+/// Reads a Connect or an Avro schema: of an envelope, a flattened row or a key.
+pub fn row_schema(schema: &Value) -> RowSchema {
+    let is_envelope = ["op", "source", "after"]
+        .iter()
+        .all(|wanted| fields(schema).any(|(name, _)| name == *wanted));
+    // Avro spells the row's type out once, and names it the second time.
+    let row = fields(schema).find(|(name, kind)| {
+        is_envelope && matches!(*name, "before" | "after") && kind["fields"].is_array()
+    });
+    fields(row.map_or(schema, |(_, kind)| kind))
+        .map(|(name, kind)| (name.to_owned(), encoding(kind)))
+        .collect()
+}
+
+/// Each field's name and type.
+fn fields(record: &Value) -> impl Iterator<Item = (&str, &Value)> {
+    record["fields"].as_array().into_iter().flatten().filter_map(|field| {
+        match field["field"].as_str() {
+            Some(name) => Some((name, field)),
+            None => Some((field["name"].as_str()?, without_null(&field["type"]))),
+        }
+    })
+}
+
+fn without_null(kind: &Value) -> &Value {
+    kind.as_array().and_then(|union| union.iter().find(|member| *member != "null")).unwrap_or(kind)
+}
+
+fn encoding(kind: &Value) -> Encoding {
+    if let Some(name) = kind.as_str() {
+        return Encoding::of_field(name, name.contains('.').then_some(name), None);
+    }
+    let base = kind["type"].as_str().unwrap_or_default();
+    if base == "array" {
+        return Encoding::Array(Box::new(encoding(without_null(&kind["items"]))));
+    }
+    let scale = [&kind["parameters"], &kind["connect.parameters"]]
+        .iter()
+        .find_map(|parameters| parameters["scale"].as_str()?.parse().ok());
+    let name =
+        kind["connect.name"].as_str().or(kind["name"].as_str()).or(kind["logicalType"].as_str());
+    Encoding::of_field(base, name, scale)
+}

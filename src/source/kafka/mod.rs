@@ -1,0 +1,146 @@
+//! Debezium topics on Kafka, shared out by a consumer group.
+//!
+//! `consume` reads and commits. `survey` asks the brokers how far every partition reaches, and
+//! `progress` compares the two, to tell the sketch's age and to notice offsets that were lost.
+
+mod consume;
+mod dead_letter;
+mod progress;
+mod survey;
+
+use async_trait::async_trait;
+use regex_lite::Regex;
+
+use super::debezium::Debezium;
+use super::{Feed, Say, Source};
+use crate::config::Section;
+use crate::kafka::Cluster;
+use crate::model::catalog::Catalog;
+use crate::model::position::Position;
+use crate::model::problem::{Place, Problem, Problems};
+use crate::rules::{Rules, Stale};
+use survey::Surveyor;
+
+struct Kafka {
+    cluster: Cluster,
+    topics: Topics,
+    group: String,
+    dead_letter_topic: Option<String>,
+    debezium: Debezium,
+    topics_place: Place,
+}
+
+/// Names, and patterns that start with `^`.
+#[derive(Clone)]
+struct Topics(Vec<(String, Option<Regex>)>);
+
+pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
+    let topic = |text: &str| {
+        let pattern = text.starts_with('^').then(|| Regex::new(text)).transpose();
+        Ok((
+            text.to_owned(),
+            pattern.map_err(|error| {
+                Problem::error(
+                    format!("`{text}` is not a pattern: {error}"),
+                    r"write it as in '^shop\.public\..*'",
+                )
+            })?,
+        ))
+    };
+    let topics =
+        section.require("topics", r#"["shop.public.products"]"#).list("topics", topic).map(Topics);
+    let dead_letter_topic = section.parsed("dead_letter_topic", |name| match &topics {
+        Some(topics) if topics.contains(name) => Err(Problem::error(
+            "the source would read its own dead letters",
+            "choose a topic that `topics` does not match",
+        )),
+        _ => Ok(name.to_owned()),
+    });
+    if topics.as_ref().is_some_and(|topics| topics.0.is_empty()) {
+        section.report("topics", Problem::error("the list is empty", "name a topic"));
+    }
+    let group = section.string("group").unwrap_or_else(|| format!("purgeline_{pipeline}"));
+    let debezium = Debezium::read(section);
+    let cluster =
+        Cluster::read(section, &["enable.auto.commit", "enable.auto.offset.store", "group.id"]);
+    Some(Box::new(Kafka {
+        cluster: cluster?,
+        topics: topics?,
+        group,
+        dead_letter_topic,
+        debezium,
+        topics_place: section.place("topics"),
+    }))
+}
+
+impl Topics {
+    fn contains(&self, name: &str) -> bool {
+        self.0.iter().any(|(text, pattern)| {
+            pattern.as_ref().map_or(text == name, |pattern| pattern.is_match(name))
+        })
+    }
+}
+
+fn is_heartbeat(topic: &str) -> bool {
+    topic.starts_with("__debezium-heartbeat")
+}
+
+impl Kafka {
+    fn check_topics(&self) -> Result<Vec<Problem>, Problem> {
+        let found = Surveyor::new(self)?.partitions()?;
+        let absent = self.topics.0.iter().filter(|topic| {
+            !found.iter().any(|(name, _)| Topics(vec![(*topic).clone()]).contains(name))
+        });
+        let mut problems: Vec<Problem> = absent
+            .map(|(name, _)| Problem::warning(format!("no topic is called or matches `{name}`"), "correct it, or wait for the connector, which creates a topic with its first event"))
+            .collect();
+        if !found.iter().any(|(name, _)| is_heartbeat(name)) {
+            problems.push(Problem::warning(
+                "no heartbeat topic is listed, so the sketch's age cannot tell a stopped connector from a quiet database",
+                r#"set heartbeat.interval.ms=1000 on the connector, and add "__debezium-heartbeat.PREFIX" to topics"#,
+            ));
+        }
+        Ok(problems.into_iter().map(|problem| problem.at(&self.topics_place)).collect())
+    }
+}
+
+#[async_trait]
+impl Source for Kafka {
+    async fn check(&self, rules: &Rules) -> Vec<Problem> {
+        let topics = tokio::task::block_in_place(|| self.check_topics())
+            .unwrap_or_else(|problem| vec![problem]);
+        topics.into_iter().chain(self.debezium.check(rules).await).collect()
+    }
+
+    async fn setup(
+        &self,
+        rules: &Rules,
+        apply: bool,
+        say: Say<'_>,
+    ) -> Result<Option<Position>, Problems> {
+        self.debezium.setup(rules, apply, say).await?;
+        let is_new =
+            apply && !tokio::task::block_in_place(|| Surveyor::new(self)?.has_committed())?;
+        Ok(is_new.then(|| Position::Kafka { offsets: Default::default() }))
+    }
+
+    async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {
+        self.debezium.catalog(rules).await
+    }
+
+    async fn look_up(&self, rules: &Rules, stale: &mut Stale) {
+        self.debezium.look_up(rules, stale).await;
+    }
+
+    async fn teardown(&self, say: Say<'_>) -> Result<(), Problems> {
+        say(&format!(
+            "Left consumer group {}, which holds no data back; the brokers expire it.",
+            self.group
+        ));
+        Ok(())
+    }
+
+    async fn run(&self, feed: Feed) -> Result<(), Problems> {
+        consume::run(self, &feed).await
+    }
+}

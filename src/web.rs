@@ -1,0 +1,147 @@
+//! The HTTP client for everything that the daemon calls, with bounded replies.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, RequestBuilder, StatusCode};
+use url::Url;
+
+use crate::config::Section;
+use crate::model::problem::{Problem, chain};
+use crate::tls;
+
+const MAX_REPLY_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub struct Client {
+    inner: reqwest::Client,
+    pub timeout: Duration,
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+    /// The scheme, host and port that answered. A URL's path and query may be secret.
+    pub server: String,
+}
+
+impl Client {
+    /// Reads `timeout`, `ca_file` and `headers`.
+    pub fn read(section: &Section) -> Option<Client> {
+        let timeout = timeout(section);
+        let headers = read_headers(&section.section("headers"));
+        let build = |roots: Arc<rustls::RootCertStore>| {
+            let mut config = tls::builder().with_root_certificates(roots).with_no_client_auth();
+            config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+            reqwest::Client::builder()
+                .tls_backend_preconfigured(config)
+                .user_agent(concat!("purgeline/", env!("CARGO_PKG_VERSION")))
+                .default_headers(headers)
+                // A redirect turns a POST into a GET, whose 200 would look like a delivery.
+                .redirect(reqwest::redirect::Policy::none())
+                .timeout(timeout)
+                .build()
+                .map_err(|error| Problem::error(chain(&error), "check the TLS and proxy settings"))
+        };
+        let roots = section
+            .path("ca_file")
+            .map_or_else(|| Ok(tls::system_roots()), |path| tls::roots(&path));
+        let inner =
+            roots.and_then(build).map_err(|problem| section.report("ca_file", problem)).ok()?;
+        Some(Client { inner, timeout })
+    }
+
+    pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
+        self.inner.request(method, url)
+    }
+}
+
+fn read_headers(section: &Section) -> HeaderMap {
+    let header = |name: &String| {
+        section.parsed(name, |value| {
+            match (HeaderName::try_from(name), HeaderValue::try_from(value.trim())) {
+                (Ok(name), Ok(mut value)) => {
+                    value.set_sensitive(true);
+                    Ok((name, value))
+                }
+                _ => Err(Problem::error(
+                    "this is not a valid HTTP header",
+                    "use printable ASCII, and no space in the name",
+                )),
+            }
+        })
+    };
+    section.keys().iter().filter_map(header).collect()
+}
+
+/// Reads an http(s) URL without ever quoting it.
+pub fn parse_url(text: &str) -> Result<Url, Problem> {
+    Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(
+        || {
+            Problem::error(
+                "this is not an http or https URL",
+                r#"write it as in "http://127.0.0.1:6081""#,
+            )
+        },
+    )
+}
+
+/// The host and port.
+pub fn label(url: &Url) -> String {
+    format!(
+        "{}:{}",
+        url.host_str().unwrap_or_default(),
+        url.port_or_known_default().unwrap_or_default()
+    )
+}
+
+pub fn unreachable(server: &str, cause: impl std::fmt::Display) -> Problem {
+    Problem::outage(
+        format!("no answer from {server}: {cause}"),
+        "check the address, and that the server is running",
+    )
+}
+
+pub async fn send(request: RequestBuilder) -> Result<Reply, Problem> {
+    let (client, request) = request.build_split();
+    let request = request
+        .map_err(|error| Problem::error(chain(&error.without_url()), "check the settings"))?;
+    let server = request.url().origin().ascii_serialization();
+    let failed = |error: reqwest::Error| unreachable(&server, chain(&error.without_url()));
+    let mut response = client.execute(request).await.map_err(failed)?;
+    let mut body = Vec::new();
+    while body.len() < MAX_REPLY_BYTES
+        && let Some(chunk) = response.chunk().await.map_err(failed)?
+    {
+        body.extend_from_slice(&chunk);
+    }
+    Ok(Reply {
+        status: response.status(),
+        headers: std::mem::take(response.headers_mut()),
+        body,
+        server,
+    })
+}
+
+impl Reply {
+    /// The body as JSON; null if it is none.
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+}
+
+/// `base` with further path segments, each of which stays one segment whatever it holds.
+pub fn join(base: &Url, segments: &[&str]) -> Url {
+    let mut url = base.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(segments);
+    }
+    url
+}
+
+/// Reads `timeout`: the longest that one request may take.
+pub fn timeout(section: &Section) -> Duration {
+    section.duration_from("timeout", Duration::from_millis(1)).unwrap_or(Duration::from_secs(10))
+}
