@@ -23,6 +23,10 @@ sub vcl_recv {
             set req.http.Purgeline-Purged = xkey.purge(req.http.xkey);
             return (synth(200));
         }
+        if (req.http.Purgeline-Ban == "everything" && std.ban("obj.status != 0")) {
+            set req.http.Purgeline-Purged = 0;
+            return (synth(200));
+        }
         if (req.http.Purgeline-Ban) {
             if (std.ban("obj.http.Purgeline-Host == " + req.http.host
                     + " && obj.http.Purgeline-Url ~ " + req.http.Purgeline-Ban)) {

@@ -32,9 +32,15 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::config::read_text;
+    pub use crate::delivery::Courier;
+    pub use crate::freshness::Freshness;
     pub use crate::model::catalog::{Catalog, Column, Storage, Table, TableName};
     pub use crate::model::change::{Cell, Change};
+    pub use crate::model::key::{Form, Key, RuleId};
+    pub use crate::model::time::Clock;
     pub use crate::model::value::Kind;
+    pub use crate::pipeline::Pipeline;
     pub use crate::rules::{Plan, Rules, Stale};
+    pub use crate::sketch::Sketch;
     pub use crate::source::debezium::{Declarations, Decoder, Record};
 }

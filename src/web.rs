@@ -32,25 +32,51 @@ impl Client {
     pub fn read(section: &Section) -> Option<Client> {
         let timeout = timeout(section);
         let headers = read_headers(&section.section("headers"));
-        let build = |roots: Arc<rustls::RootCertStore>| {
-            let mut config = tls::builder().with_root_certificates(roots).with_no_client_auth();
-            config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-            reqwest::Client::builder()
-                .tls_backend_preconfigured(config)
-                .user_agent(concat!("purgeline/", env!("CARGO_PKG_VERSION")))
-                .default_headers(headers)
-                // A redirect turns a POST into a GET, whose 200 would look like a delivery.
-                .redirect(reqwest::redirect::Policy::none())
-                .timeout(timeout)
-                .build()
-                .map_err(|error| Problem::error(chain(&error), "check the TLS and proxy settings"))
-        };
         let roots = section
             .path("ca_file")
             .map_or_else(|| Ok(tls::system_roots()), |path| tls::roots(&path));
-        let inner =
-            roots.and_then(build).map_err(|problem| section.report("ca_file", problem)).ok()?;
-        Some(Client { inner, timeout })
+        let client = roots.and_then(|roots| {
+            Client::build(reqwest::Client::builder().default_headers(headers), roots, timeout)
+        });
+        client.map_err(|problem| section.report("ca_file", problem)).ok()
+    }
+
+    /// For a daemon on this machine.
+    pub fn local() -> Result<Client, Problem> {
+        Client::build(
+            reqwest::Client::builder().no_proxy(),
+            tls::store(Vec::new()),
+            Duration::from_secs(5),
+        )
+    }
+
+    fn build(
+        builder: reqwest::ClientBuilder,
+        roots: Arc<rustls::RootCertStore>,
+        timeout: Duration,
+    ) -> Result<Client, Problem> {
+        let mut config = tls::builder().with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        let inner = builder
+            .tls_backend_preconfigured(config)
+            .user_agent(concat!("purgeline/", env!("CARGO_PKG_VERSION")))
+            // A redirect turns a POST into a GET, whose 200 would look like a delivery.
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(timeout)
+            .build()
+            .map_err(|error| Problem::error(chain(&error), "check the TLS and proxy settings"))?;
+        Ok(Client { inner, timeout })
+    }
+
+    /// Only connects.
+    pub async fn reach(&self, url: &Url) -> Result<(), Problem> {
+        let server = label(url);
+        let connected =
+            tokio::time::timeout(self.timeout, tokio::net::TcpStream::connect(&server)).await;
+        connected
+            .unwrap_or_else(|elapsed| Err(elapsed.into()))
+            .map(drop)
+            .map_err(|error| unreachable(&server, error))
     }
 
     pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
@@ -97,7 +123,7 @@ pub fn label(url: &Url) -> String {
     )
 }
 
-pub fn unreachable(server: &str, cause: impl std::fmt::Display) -> Problem {
+fn unreachable(server: &str, cause: impl std::fmt::Display) -> Problem {
     Problem::outage(
         format!("no answer from {server}: {cause}"),
         "check the address, and that the server is running",

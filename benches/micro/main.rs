@@ -1,14 +1,19 @@
-//! Single-core benchmarks of the logic, without I/O. `scripts/bench` runs them by name.
+//! Benchmarks of single stages. `scripts/bench` runs them by name.
 
 mod debezium;
+mod redis;
 mod rules;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/e2e/support/mod.rs"]
+mod support;
 
 use std::time::{Duration, Instant};
 
 fn main() {
     let chosen: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let all: &[(&str, fn())] = &[("rules", rules::run), ("debezium", debezium::run)];
+    let all: &[(&str, fn())] =
+        &[("rules", rules::run), ("debezium", debezium::run), ("redis", redis::run)];
     for (_, run) in all
         .iter()
         .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))

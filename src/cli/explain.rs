@@ -32,7 +32,22 @@ pub async fn run(pipeline: &Pipeline, sample: &Sample) -> Result<(), Problems> {
     let catalog = source.catalog(rules).await?;
     let plan = Plan::compile(rules, &catalog);
     let Some(name) = &sample.table else {
-        rules.iter().for_each(|rule| say(&format!("{}\n", plan.describe(rule).join("\n"))));
+        for rule in rules.iter() {
+            plan.describe(rule).iter().for_each(|line| say(line));
+            for (_, destination) in pipeline
+                .destinations
+                .iter()
+                .filter(|(_, destination)| destination.policy.wants(rule.id))
+            {
+                let keys = rule.sample_keys();
+                if let Some((name, value)) =
+                    destination.sink.header(&keys).or_else(|| destination.sink.header(&keys[..1]))
+                {
+                    say(&format!("  for sink {}, send {name}: {value}", destination.name));
+                }
+            }
+            say("");
+        }
         complain(&Problems::refuse(plan.problems)?);
         return Ok(());
     };

@@ -2,6 +2,7 @@
 
 mod check;
 mod explain;
+mod purge;
 mod setup;
 
 use std::io::{IsTerminal, Write};
@@ -55,6 +56,17 @@ enum Command {
         /// Exit once all that the source held at the start is delivered and acknowledged.
         #[arg(long)]
         once: bool,
+        /// Print each sink's calls instead of making them. Advances no slot or offset, and saves nothing.
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Purge keys, wide keys or URLs by hand, from every sink and in a running daemon's sketch.
+    Purge {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        /// Such as product:42, 'product:*' or https://shop.example/products/kettle.
+        #[arg(required = true)]
+        keys: Vec<String>,
     },
     /// Drop what `setup` created, so that no slot is left holding WAL.
     Teardown {
@@ -107,7 +119,10 @@ async fn execute(command: Command) -> Result<(), Problems> {
         Command::Setup { pipeline, apply } => {
             setup::setup(&Pipeline::load(&pipeline)?, apply).await
         }
-        Command::Run { pipeline, once } => daemon::run(Pipeline::load(&pipeline)?, once).await,
+        Command::Run { pipeline, once, dry_run } => {
+            daemon::run(Pipeline::load(&pipeline)?, daemon::Mode { once, dry_run }).await
+        }
+        Command::Purge { pipeline, keys } => purge::run(Pipeline::load(&pipeline)?, &keys).await,
         Command::Teardown { pipeline } => setup::teardown(&Pipeline::load(&pipeline)?).await,
     }
 }

@@ -13,7 +13,6 @@ use tokio::time::{sleep, timeout};
 
 use crate::delivery::Courier;
 use crate::freshness::Freshness;
-use crate::http;
 use crate::model::lock;
 use crate::model::problem::{Problem, Problems};
 use crate::model::time::Clock;
@@ -21,8 +20,9 @@ use crate::pipeline::Pipeline;
 use crate::rules::Rules;
 use crate::sketch::Sketch;
 use crate::source::{Feed, Resume};
-use crate::state::{Loaded, Store};
+use crate::state::{Forgetful, Loaded, Store};
 use crate::status::{Live, Tally};
+use crate::{http, sink};
 use checkpoint::Checkpointer;
 use dispatch::Latest;
 
@@ -30,8 +30,22 @@ const QUEUED_BATCHES: usize = 4;
 /// How long the source gets to pass on the last acknowledgement.
 const FAREWELL: Duration = Duration::from_secs(5);
 
+#[derive(Clone, Copy)]
+pub struct Mode {
+    pub once: bool,
+    pub dry_run: bool,
+}
+
 /// Runs until a signal comes or, with `once`, until all that the source held is delivered.
-pub async fn run(pipeline: Pipeline, once: bool) -> Result<(), Problems> {
+pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result<(), Problems> {
+    if dry_run {
+        pipeline.store = Box::new(Forgetful);
+        pipeline.destinations = pipeline
+            .destinations
+            .into_iter()
+            .map(|(place, destination)| (place, sink::rehearse(destination)))
+            .collect();
+    }
     let Pipeline { name, source, rules, freshness, sketch, destinations, store, server } = pipeline;
     let mut signals = Signals::install()?;
     let clock = Clock::start();
@@ -54,7 +68,7 @@ pub async fn run(pipeline: Pipeline, once: bool) -> Result<(), Problems> {
 
     // None of these ends, unless the daemon must.
     let mut services = JoinSet::new();
-    if !once {
+    if !once && !dry_run {
         services.spawn(http::bind(&server, Arc::clone(&live)).await?);
     }
     for courier in live.couriers.clone() {
@@ -68,6 +82,7 @@ pub async fn run(pipeline: Pipeline, once: bool) -> Result<(), Problems> {
         clock,
         resume,
         once,
+        dry_run,
         shares_state: store.is_shared(),
         batches: batch_sender,
         acks,

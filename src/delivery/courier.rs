@@ -37,7 +37,7 @@ impl Courier {
         Courier {
             name,
             is_cache: policy.is_cache,
-            outbox: Mutex::new(Outbox::new(policy, sink.lanes(), rules)),
+            outbox: Mutex::new(Outbox::new(policy, sink.lanes(), sink.rates(), rules)),
             sink,
             freshness,
             clock,
@@ -90,7 +90,8 @@ impl Courier {
                 while let Some(call) = outbox.poll_call(self.clock.now()) {
                     flying.push(async move { (self.sink.send(&call).await, call) });
                 }
-                outbox.deadline()
+                self.announce_widening(&mut outbox);
+                outbox.deadline(self.clock.now())
             };
             self.progress.notify_one();
             tokio::select! {
@@ -145,9 +146,11 @@ impl Courier {
     fn log(&self, result: &Result<(), Failure>, last: &mut Option<Problem>) {
         match result {
             Ok(()) if last.take().is_some() => tracing::info!(sink = self.name, "delivering again"),
-            Err(Failure::Failed(problem) | Failure::Rejected(problem))
-                if last.as_ref() != Some(problem) =>
-            {
+            Err(
+                Failure::Failed(problem)
+                | Failure::Throttled(problem, _)
+                | Failure::Rejected(problem),
+            ) if last.as_ref() != Some(problem) => {
                 tracing::warn!(sink = self.name, "{}", problem.line());
                 *last = Some(problem.clone());
             }

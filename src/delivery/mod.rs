@@ -6,6 +6,9 @@
 mod courier;
 mod outbox;
 mod queue;
+mod rate;
+mod reach;
+mod schedule;
 #[cfg(test)]
 mod tests;
 
@@ -17,16 +20,33 @@ use async_trait::async_trait;
 use crate::config::Section;
 use crate::freshness;
 use crate::model::key::{Form, Key, RuleId};
-use crate::model::problem::{Problem, suggest};
+use crate::model::problem::{Problem, Severity, suggest};
 use crate::rules::Rules;
 pub use courier::Courier;
 pub use outbox::{Outbox, Report};
+pub use rate::{Rate, Unit};
 
 /// Something that is told about stale keys. It shapes a request and reads the reply, no more.
 #[async_trait]
 pub trait Sink: Send + Sync {
     /// The kinds of call that it takes. Keys of a form that no lane takes are not sent to it.
     fn lanes(&self) -> Vec<Lane>;
+
+    /// The limits that its vendor sets.
+    fn rates(&self) -> Vec<Rate> {
+        Vec::new()
+    }
+
+    /// What stands for `key` in a call, if the sink can take it.
+    fn spell(&self, key: &Key) -> Option<String> {
+        Some(key.text.to_string())
+    }
+
+    /// The header with which a response must name `keys` for this sink to find it. `None` if the sink
+    /// has no tags, or if there are too many.
+    fn header(&self, _keys: &[Key]) -> Option<(String, String)> {
+        None
+    }
 
     /// `Ok` means that the keys are gone from the cache, or safely stored by the receiver: the
     /// source may forget them. Any key may be sent more than once. Must not wait for ever.
@@ -37,25 +57,32 @@ pub trait Sink: Send + Sync {
 }
 
 /// One kind of call. Each lane has its own queue, so a slow or failing kind delays no other.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Lane {
     pub forms: &'static [Form],
     pub max_keys: usize,
     /// The most that the keys of one call may measure together.
     pub max_bytes: usize,
     /// The bytes that a key takes in a call, or `None` if the sink cannot take the key.
-    pub measure: fn(&Key) -> Option<usize>,
+    pub measure: Measure,
     /// How many calls may be under way at once.
     pub concurrency: usize,
 }
 
+type Measure = Arc<dyn Fn(&Key) -> Option<usize> + Send + Sync>;
+
 impl Lane {
+    /// One call stands for any number of rules.
+    pub fn everything() -> Lane {
+        Lane::new(&[Form::Everything], 100_000)
+    }
+
     pub fn new(forms: &'static [Form], max_keys: usize) -> Lane {
         Lane {
             forms,
             max_keys,
             max_bytes: 1 << 20,
-            measure: |key| Some(key.text.len()),
+            measure: Arc::new(|key| Some(key.text.len())),
             concurrency: 1,
         }
     }
@@ -74,6 +101,8 @@ pub struct Call {
 pub enum Failure {
     /// The keys are kept and sent again. The problem's severity tells whether a person is needed.
     Failed(Problem),
+    /// The same, and no call is made for the time given.
+    Throttled(Problem, Option<Duration>),
     /// The sink objects to something in the call, perhaps to one key.
     Rejected(Problem),
     /// The sink can never take a key again, so the daemon stops.
@@ -91,6 +120,19 @@ pub struct Policy {
     pub rules: Vec<bool>,
     /// Whether readers are served from the sink, so that a late purge prolongs staleness.
     pub is_cache: bool,
+    pub budget: Vec<Rate>,
+    pub widening: Widening,
+}
+
+/// What a sink does when a rule widens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Widening {
+    /// Purge by the wide key and by prefixes, and fail if they do not reach all of the rule.
+    Rule,
+    /// Purge the whole cache, rather than by the wide key or where prefixes do not reach.
+    Everything,
+    /// As `Rule`, but leave what they do not reach to its TTL.
+    Expire,
 }
 
 impl Policy {
@@ -128,10 +170,21 @@ impl Policy {
                 .map(|rule| chosen.as_ref().is_none_or(|names| names.contains(&rule.name)))
                 .collect(),
             is_cache,
+            budget: Rate::read_budget(section),
+            widening: section
+                .choice(
+                    "wide",
+                    &[
+                        ("rule", Widening::Rule),
+                        ("everything", Widening::Everything),
+                        ("expire", Widening::Expire),
+                    ],
+                )
+                .unwrap_or(Widening::Rule),
         }
     }
 
-    fn wants(&self, rule: RuleId) -> bool {
+    pub fn wants(&self, rule: RuleId) -> bool {
         self.rules.get(rule.index()) == Some(&true)
     }
 }
@@ -143,12 +196,41 @@ pub struct Destination {
     pub sink: Box<dyn Sink>,
 }
 
+impl Destination {
+    /// Says which rules the sink could not purge whole, should they widen.
+    pub fn problems(&self, rules: &Rules) -> Vec<Problem> {
+        let lanes = self.sink.lanes();
+        if self.policy.widening == Widening::Everything
+            && lanes.iter().all(|lane| !lane.forms.contains(&Form::Everything))
+        {
+            return vec![Problem::error(
+                "this sink cannot purge everything",
+                "remove `wide`; for Akamai, give cp_code",
+            )];
+        }
+        let stranded = rules.iter().filter(|rule| {
+            self.policy.wants(rule.id) && !reach::Reach::of(rule, &lanes, &self.policy).is_possible
+        });
+        stranded
+            .map(|rule| Problem {
+                severity: Severity::Warning,
+                ..reach::out_of_reach(rule, &lanes)
+            })
+            .collect()
+    }
+}
+
 impl Failure {
+    pub fn needs_person(&self) -> bool {
+        self.clone().into_problem().severity == Severity::Error
+    }
+
     pub fn into_problem(self) -> Problem {
         match self {
-            Failure::Failed(problem) | Failure::Rejected(problem) | Failure::Closed(problem) => {
-                problem
-            }
+            Failure::Failed(problem)
+            | Failure::Throttled(problem, _)
+            | Failure::Rejected(problem)
+            | Failure::Closed(problem) => problem,
         }
     }
 }

@@ -1,10 +1,12 @@
-//! What one sink is owed, and when to send it.
+//! What one sink is owed.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::queue::{Debt, Queue};
+use super::rate::{Bucket, Rate};
+use super::reach::{Reach, out_of_reach};
 use super::{Call, Failure, Lane, Policy};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::{Problem, Severity};
@@ -15,42 +17,49 @@ use crate::rules::Rules;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Keys that await their second purge are cheaper to keep, so this many times more of them fit.
 const REPEATS_PER_PENDING: usize = 5;
+/// The least pause after a sink has said that we are too fast, without saying for how long.
+const THROTTLE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Feed it with [`handle_keys`](Self::handle_keys) while it [`has_room`](Self::has_room). Send what
 /// [`poll_call`](Self::poll_call) gives, report back to [`handle_result`](Self::handle_result), and
 /// poll again after each of those and at [`deadline`](Self::deadline).
 ///
-/// A key leaves only by being delivered (twice, with a refill window) or by being replaced with its
-/// rule's wide keys, which inherit its debt.
+/// A key leaves only by being delivered (twice, with a refill window) or by being replaced with what
+/// stands in for its whole rule, which inherits its debt.
 pub struct Outbox {
-    policy: Policy,
+    pub(super) policy: Policy,
     rules: Arc<Rules>,
-    lanes: Vec<LaneState>,
+    /// By rule.
+    pub(super) reach: Vec<Reach>,
+    pub(super) lanes: Vec<LaneState>,
+    pub(super) buckets: Vec<Bucket>,
     repeats: VecDeque<Repeat>,
     repeat_count: usize,
+    /// Rules that were widened and that the sink cannot purge whole. They stay owed.
+    stranded: BTreeMap<RuleId, Debt>,
     next_call: u64,
-    hurried: bool,
+    pub(super) hurried: bool,
     /// Wide keys that this outbox introduced and that the sketch has yet to hear of.
     introduced: Vec<Key>,
     totals: Totals,
 }
 
-struct LaneState {
-    lane: Lane,
-    queue: Queue,
-    flights: VecDeque<Flight>,
-    not_before: Moment,
-    trouble: Option<Trouble>,
+pub(super) struct LaneState {
+    pub lane: Lane,
+    pub queue: Queue,
+    pub flights: VecDeque<Flight>,
+    pub not_before: Moment,
+    pub trouble: Option<Trouble>,
 }
 
 /// A call that is under way, or waits to be tried again.
-struct Flight {
+pub(super) struct Flight {
     call: Call,
-    debts: Vec<Debt>,
-    started: Option<Moment>,
+    pub debts: Vec<Debt>,
+    pub started: Option<Moment>,
 }
 
-struct Trouble {
+pub(super) struct Trouble {
     since: Moment,
     failures: u32,
     problem: Problem,
@@ -78,12 +87,14 @@ pub struct Report {
     pub awaiting_second_purge: usize,
     /// How long the oldest key has waited for its first purge.
     pub oldest: Duration,
+    /// For each rate limit and budget, the share of its burst that is used up.
+    pub budget_used: BTreeMap<&'static str, f64>,
     pub problem: Option<Problem>,
     pub totals: Totals,
 }
 
 impl Outbox {
-    pub fn new(policy: Policy, lanes: Vec<Lane>, rules: Arc<Rules>) -> Outbox {
+    pub fn new(policy: Policy, lanes: Vec<Lane>, rates: Vec<Rate>, rules: Arc<Rules>) -> Outbox {
         let state = |lane| LaneState {
             lane,
             queue: Queue::default(),
@@ -92,11 +103,14 @@ impl Outbox {
             trouble: None,
         };
         Outbox {
+            reach: rules.iter().map(|rule| Reach::of(rule, &lanes, &policy)).collect(),
+            buckets: rates.into_iter().chain(policy.budget.clone()).map(Bucket::new).collect(),
+            lanes: lanes.into_iter().map(state).collect(),
             policy,
             rules,
-            lanes: lanes.into_iter().map(state).collect(),
             repeats: VecDeque::new(),
             repeat_count: 0,
+            stranded: BTreeMap::new(),
             next_call: 0,
             hurried: false,
             introduced: Vec::new(),
@@ -112,16 +126,23 @@ impl Outbox {
 
     pub fn handle_keys(&mut self, batch: u64, keys: &[Key], now: Moment) {
         let debt = Debt { batch, since: now, first: true };
-        let mut unfit = Vec::new();
+        let mut whole = BTreeMap::new();
         for key in keys {
-            if self.policy.wants(key.rule) && !self.enqueue(key, debt) && !unfit.contains(&key.rule)
-            {
-                unfit.push(key.rule);
+            match key.form {
+                _ if !self.policy.wants(key.rule) => {}
+                Form::Wide | Form::Prefix => {
+                    whole.insert(key.rule, None);
+                }
+                _ if !self.enqueue(key, debt) => {
+                    whole.entry(key.rule).or_insert(Some("unfit_key"));
+                }
+                _ => {}
             }
         }
-        for rule in unfit {
-            self.widen(rule, debt, "unfit_key");
+        for (rule, cause) in whole {
+            self.widen(rule, debt, cause);
         }
+        self.escalate(now);
         if self.is_failing(now) {
             self.shed();
         }
@@ -129,16 +150,19 @@ impl Outbox {
 
     pub fn poll_call(&mut self, now: Moment) -> Option<Call> {
         self.release_repeats(now);
-        let index = (0..self.lanes.len())
-            .find(|&index| self.ready_at(index).is_some_and(|at| at <= now))?;
+        let (index, _) = self.schedule(now).into_iter().find(|(_, at)| *at <= now)?;
         if self.lanes[index].flights.iter().all(|flight| flight.started.is_some()) {
+            let max_keys = self.affordable(index, now);
             let state = &mut self.lanes[index];
-            let keys = state.queue.take(&state.lane);
+            let keys = state.queue.take(&state.lane, max_keys);
             self.board(index, keys);
         }
         let flight =
             self.lanes[index].flights.iter_mut().find(|flight| flight.started.is_none())?;
         flight.started = Some(now);
+        for bucket in self.buckets.iter_mut().filter(|bucket| bucket.serves(index)) {
+            bucket.spend(bucket.cost(1, flight.debts.len()), now);
+        }
         self.totals.calls += 1;
         Some(flight.call.clone())
     }
@@ -159,6 +183,12 @@ impl Outbox {
             Err(Failure::Failed(problem) | Failure::Closed(problem)) => {
                 self.retry(flight, problem, now)
             }
+            Err(Failure::Throttled(problem, pause)) => {
+                self.retry(flight, problem, now);
+                for state in &mut self.lanes {
+                    state.not_before = state.not_before.max(now + pause.unwrap_or(THROTTLE_PAUSE));
+                }
+            }
         }
         self.totals.failures += 1;
         None
@@ -170,10 +200,11 @@ impl Outbox {
     }
 
     /// When there may next be a call to poll, if nothing else happens first.
-    pub fn deadline(&self) -> Option<Moment> {
+    pub fn deadline(&self, now: Moment) -> Option<Moment> {
         let repeat = self.repeats.front().filter(|_| self.pending() < self.policy.max_pending);
-        (0..self.lanes.len())
-            .filter_map(|index| self.ready_at(index))
+        self.schedule(now)
+            .into_iter()
+            .map(|(_, at)| at)
             .chain(repeat.map(|repeat| repeat.due))
             .min()
     }
@@ -206,6 +237,11 @@ impl Outbox {
             backlog: self.unsent().count(),
             awaiting_second_purge: self.repeat_count,
             oldest: now.since(oldest.unwrap_or(now)),
+            budget_used: self
+                .buckets
+                .iter()
+                .map(|bucket| (bucket.rate.name, bucket.used(now)))
+                .collect(),
             problem: self.trouble(now).map(|(problem, _)| problem),
             totals: self.totals.clone(),
         }
@@ -213,6 +249,15 @@ impl Outbox {
 
     /// The worst that is wrong with the sink, and for how long it has been.
     pub fn trouble(&self, now: Moment) -> Option<(Problem, Duration)> {
+        if let Some((rule, debt)) = self.stranded.first_key_value() {
+            return Some((
+                out_of_reach(
+                    &self.rules[*rule],
+                    &Vec::from_iter(self.lanes.iter().map(|state| state.lane.clone())),
+                ),
+                now.since(debt.since),
+            ));
+        }
         let troubles = self.lanes.iter().filter_map(|state| state.trouble.as_ref());
         let worst = troubles
             .min_by_key(|trouble| (trouble.problem.severity != Severity::Error, trouble.since))?;
@@ -220,14 +265,15 @@ impl Outbox {
     }
 
     fn unsent(&self) -> impl Iterator<Item = (&Key, &Debt)> {
-        self.lanes.iter().flat_map(|state| {
+        let lanes = self.lanes.iter().flat_map(|state| {
             state.queue.iter().chain(
                 state.flights.iter().flat_map(|flight| flight.call.keys.iter().zip(&flight.debts)),
             )
-        })
+        });
+        lanes.chain(self.stranded.iter().map(|(rule, debt)| (&self.rules[*rule].wide[0], debt)))
     }
 
-    fn pending(&self) -> usize {
+    pub(super) fn pending(&self) -> usize {
         self.lanes.iter().map(|state| state.queue.len()).sum()
     }
 
@@ -241,30 +287,20 @@ impl Outbox {
         })
     }
 
-    fn ready_at(&self, index: usize) -> Option<Moment> {
-        let state = &self.lanes[index];
-        let flying = state.flights.iter().filter(|flight| flight.started.is_some()).count();
-        if flying >= state.lane.concurrency {
-            return None;
-        }
-        if flying < state.flights.len() {
-            return Some(state.not_before);
-        }
-        let eager = self.hurried || self.pending() * 2 >= self.policy.max_pending;
-        let wait = if eager { Duration::ZERO } else { self.policy.bound };
-        Some((state.queue.front()?.since + wait).max(state.not_before))
+    fn is_stand_in(&self, key: &Key) -> bool {
+        self.reach[key.rule.index()].stand_ins.contains(key)
     }
 
     /// False if the sink takes keys of this form, but not this one.
     fn enqueue(&mut self, key: &Key, debt: Debt) -> bool {
-        let Some(state) = self.lanes.iter_mut().find(|state| state.lane.forms.contains(&key.form))
+        let Some(index) = self.lanes.iter().position(|state| state.lane.forms.contains(&key.form))
         else {
             return true;
         };
-        // Nothing can stand in for a wide key, so the sink gets to refuse that itself.
-        let fits = (state.lane.measure)(key).is_some() || self.rules[key.rule].wide.contains(key);
+        // Nothing can stand in for a stand-in, so the sink gets to refuse that itself.
+        let fits = (self.lanes[index].lane.measure)(key).is_some() || self.is_stand_in(key);
         if fits {
-            state.queue.push(key, debt);
+            self.lanes[index].queue.push(key, debt);
         }
         fits
     }
@@ -303,17 +339,15 @@ impl Outbox {
             .take()
             .map_or((started, 1), |old| (old.since, old.failures.saturating_add(1)));
         state.trouble = Some(Trouble { since, failures, problem });
-        state.not_before = now + backoff(failures);
+        state.not_before = state.not_before.max(now + backoff(failures));
         state.flights.push_back(flight);
     }
 
     /// Halves a rejected call until the key at fault stands alone, and widens for that key.
     fn split(&mut self, flight: Flight, problem: Problem, now: Moment) {
         match (&*flight.call.keys, &*flight.debts) {
-            ([key], _) if self.rules[key.rule].wide.contains(key) => {
-                self.retry(flight, problem, now)
-            }
-            ([key], [debt]) => self.widen(key.rule, *debt, "rejected_key"),
+            ([key], _) if self.is_stand_in(key) => self.retry(flight, problem, now),
+            ([key], [debt]) => self.widen(key.rule, *debt, Some("rejected_key")),
             (keys, debts) => {
                 let mut front: Vec<(Key, Debt)> =
                     keys.iter().cloned().zip(debts.iter().copied()).collect();
@@ -324,6 +358,7 @@ impl Outbox {
     }
 
     fn release_repeats(&mut self, now: Moment) {
+        let before = self.repeat_count;
         while self.pending() < self.policy.max_pending
             && let Some(repeat) = self.repeats.pop_front_if(|repeat| repeat.due <= now)
         {
@@ -332,16 +367,27 @@ impl Outbox {
                 self.enqueue(key, repeat.debt);
             }
         }
+        if self.repeat_count < before {
+            self.escalate(now);
+        }
     }
 
-    fn widen(&mut self, rule: RuleId, debt: Debt, cause: &'static str) {
-        let rules = Arc::clone(&self.rules);
-        for key in &rules[rule].wide {
-            self.enqueue(key, Debt { first: true, ..debt });
+    /// `cause` is set if the widening is this sink's own, and so is counted here.
+    fn widen(&mut self, rule: RuleId, debt: Debt, cause: Option<&'static str>) {
+        let Reach { stand_ins, is_possible } = &self.reach[rule.index()];
+        let is_possible = *is_possible;
+        for key in
+            stand_ins.clone().iter().filter(|key| is_possible || key.form != Form::Everything)
+        {
+            self.enqueue(key, debt);
         }
-        self.introduced
-            .extend(rules[rule].wide.iter().filter(|key| key.form == Form::Wide).cloned());
-        *self.totals.widened.entry(cause).or_default() += 1;
+        if !is_possible {
+            self.stranded.entry(rule).and_modify(|held| *held = held.merge(debt)).or_insert(debt);
+        }
+        if let Some(cause) = cause {
+            self.introduced.push(self.rules[rule].wide[0].clone());
+            *self.totals.widened.entry(cause).or_default() += 1;
+        }
     }
 
     /// Collapses the rules with the most keys until the outbox is within its bounds.
@@ -355,10 +401,11 @@ impl Outbox {
         }
         let mut sizes = BTreeMap::<RuleId, usize>::new();
         let queued = self.lanes.iter().flat_map(|state| state.queue.iter().map(|(key, _)| key));
-        for key in queued.chain(self.repeats.iter().flat_map(|repeat| &repeat.keys)) {
-            if !self.rules[key.rule].wide.contains(key) {
-                *sizes.entry(key.rule).or_default() += 1;
-            }
+        for key in queued
+            .chain(self.repeats.iter().flat_map(|repeat| &repeat.keys))
+            .filter(|key| !self.is_stand_in(key))
+        {
+            *sizes.entry(key.rule).or_default() += 1;
         }
         let mut sizes: Vec<(usize, RuleId)> =
             sizes.into_iter().map(|(rule, size)| (size, rule)).collect();
@@ -366,21 +413,27 @@ impl Outbox {
         while is_over(self)
             && let Some((_, rule)) = sizes.pop()
         {
-            self.collapse(rule, "overflow");
+            self.collapse(rule, true, "overflow");
         }
     }
 
-    fn collapse(&mut self, rule: RuleId, cause: &'static str) {
-        let mut debts: Vec<Debt> =
-            self.lanes.iter_mut().filter_map(|state| state.queue.remove_rule(rule)).collect();
-        for repeat in &mut self.repeats {
+    /// Replaces a rule's queued keys, and perhaps those that await their second purge, by its stand-ins.
+    pub(super) fn collapse(&mut self, rule: RuleId, with_repeats: bool, cause: &'static str) {
+        let stand_ins = &self.reach[rule.index()].stand_ins;
+        // A stand-in that is queued already keeps its place, or a busy rule would never get to the front.
+        let mut debts: Vec<Debt> = self
+            .lanes
+            .iter_mut()
+            .filter_map(|state| state.queue.remove_rule(rule, stand_ins))
+            .collect();
+        for repeat in self.repeats.iter_mut().filter(|_| with_repeats) {
             let removed = repeat.keys.extract_if(.., |key| key.rule == rule).count();
             self.repeat_count -= removed;
-            debts.extend((removed > 0).then_some(repeat.debt));
+            debts.extend((removed > 0).then_some(Debt { first: true, ..repeat.debt }));
         }
         self.repeats.retain(|repeat| !repeat.keys.is_empty());
         if let Some(debt) = debts.into_iter().reduce(Debt::merge) {
-            self.widen(rule, debt, cause);
+            self.widen(rule, debt, Some(cause));
         }
     }
 }

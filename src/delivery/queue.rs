@@ -34,6 +34,8 @@ impl Debt {
 pub struct Queue {
     order: VecDeque<Key>,
     debts: HashMap<Key, Debt>,
+    /// The number of keys, by rule.
+    sizes: Vec<usize>,
 }
 
 impl Queue {
@@ -47,8 +49,20 @@ impl Queue {
             Entry::Vacant(entry) => {
                 entry.insert(debt);
                 self.order.push_back(key.clone());
+                if self.sizes.len() <= key.rule.index() {
+                    self.sizes.resize(key.rule.index() + 1, 0);
+                }
+                self.sizes[key.rule.index()] += 1;
             }
         }
+    }
+
+    pub fn size_of(&self, rule: RuleId) -> usize {
+        self.sizes.get(rule.index()).copied().unwrap_or(0)
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = (RuleId, usize)> {
+        (0..).map(RuleId).zip(self.sizes.iter().copied())
     }
 
     pub fn front(&self) -> Option<Debt> {
@@ -60,23 +74,27 @@ impl Queue {
     }
 
     /// Takes as many of the oldest keys as fit in one call.
-    pub fn take(&mut self, lane: &Lane) -> Vec<(Key, Debt)> {
-        let mut taken = Vec::with_capacity(self.len().min(lane.max_keys));
+    pub fn take(&mut self, lane: &Lane, max_keys: usize) -> Vec<(Key, Debt)> {
+        let mut taken = Vec::with_capacity(self.len().min(max_keys));
         let mut bytes = 0;
-        while taken.len() < lane.max_keys {
+        while taken.len() < max_keys {
             let fits = |key: &mut Key| {
                 bytes += (lane.measure)(key).unwrap_or(0);
                 taken.is_empty() || bytes <= lane.max_bytes
             };
             let Some(key) = self.order.pop_front_if(fits) else { break };
+            self.sizes[key.rule.index()] -= 1;
             taken.extend(self.debts.remove_entry(&key));
         }
         taken
     }
 
-    /// Removes the keys of `rule`, and gives what was owed for them.
-    pub fn remove_rule(&mut self, rule: RuleId) -> Option<Debt> {
-        self.order.retain(|key| key.rule != rule);
-        self.debts.extract_if(|key, _| key.rule == rule).map(|(_, debt)| debt).reduce(Debt::merge)
+    /// Removes the keys of `rule` other than `kept`, and gives what was owed for them.
+    pub fn remove_rule(&mut self, rule: RuleId, kept: &[Key]) -> Option<Debt> {
+        let goes = |key: &Key| key.rule == rule && !kept.contains(key);
+        let before = self.len();
+        self.order.retain(|key| !goes(key));
+        *self.sizes.get_mut(rule.index())? -= before - self.order.len();
+        self.debts.extract_if(|key, _| goes(key)).map(|(_, debt)| debt).reduce(Debt::merge)
     }
 }

@@ -24,12 +24,14 @@ fn outbox(max_pending: usize, window_ms: u64) -> Outbox {
         max_pending,
         rules: vec![true; 2],
         is_cache: true,
+        budget: Vec::new(),
+        widening: Widening::Rule,
     };
     let lane = Lane {
-        measure: |key| Some(key.text.len()).filter(|&length| length < 10),
+        measure: Arc::new(|key| Some(key.text.len()).filter(|&length| length < 10)),
         ..Lane::new(&[Form::Exact, Form::Wide], 4)
     };
-    Outbox::new(policy, vec![lane], Arc::new(rules))
+    Outbox::new(policy, vec![lane], Vec::new(), Arc::new(rules))
 }
 
 fn down() -> Result<(), Failure> {
@@ -56,11 +58,11 @@ fn coalesces_within_the_bound_and_purges_again_after_the_window() {
     outbox.handle_keys(1, &[key("a:1"), key("a:2")], ms(0));
     outbox.handle_keys(2, &[key("a:1")], ms(9));
     assert!(outbox.poll_call(ms(9)).is_none());
-    assert_eq!(outbox.deadline(), Some(ms(10)));
+    assert_eq!(outbox.deadline(ms(0)), Some(ms(10)));
     assert_eq!(deliver(&mut outbox, ms(10), ""), ["a:1", "a:2"]);
-    assert_eq!((outbox.owed(), outbox.deadline()), (Some(1), Some(ms(2010))));
+    assert_eq!((outbox.owed(), outbox.deadline(ms(0))), (Some(1), Some(ms(2010))));
     assert_eq!(deliver(&mut outbox, ms(2010), ""), ["a:1", "a:2"]);
-    assert_eq!((outbox.owed(), outbox.deadline()), (None, None));
+    assert_eq!((outbox.owed(), outbox.deadline(ms(0))), (None, None));
 }
 
 #[test]

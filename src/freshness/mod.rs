@@ -1,9 +1,11 @@
 //! Decides how long a stale key stays in the sketch. It is told the time and owns no socket.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::config::Section;
-use crate::model::key::Key;
+use crate::model::key::{Form, Key};
+use crate::model::lock;
 use crate::model::time::Moment;
 use crate::rules::Rules;
 use crate::sketch::Sketch;
@@ -39,11 +41,18 @@ pub struct Freshness {
     max_ttl: Duration,
     /// For this long after a write, old values may still be handed out even if all goes well.
     grace: Duration,
+    /// The last span of writes that was prolonged whole, which takes a pass over the sketch.
+    prolonged: Mutex<(Moment, Moment)>,
 }
 
 impl Freshness {
     pub fn new(settings: &Settings, sketch: Sketch) -> Freshness {
-        Freshness { sketch, max_ttl: settings.max_ttl, grace: settings.refill_window + PUNCTUAL }
+        Freshness {
+            sketch,
+            max_ttl: settings.max_ttl,
+            grace: settings.refill_window + PUNCTUAL,
+            prolonged: Mutex::default(),
+        }
     }
 
     pub fn handle_write<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, now: Moment) {
@@ -57,8 +66,20 @@ impl Freshness {
         written: Moment,
         now: Moment,
     ) {
-        if now > written + self.grace {
-            self.sketch.add(keys, now + self.max_ttl);
+        if now <= written + self.grace {
+            return;
+        }
+        let mut has_urls = false;
+        self.sketch.add(
+            keys.into_iter()
+                .inspect(|key| has_urls |= !matches!(key.form, Form::Exact | Form::Wide)),
+            now + self.max_ttl,
+        );
+        // Which keys belong to a URL is no longer known, so all that were written since then stay.
+        let mut prolonged = lock(&self.prolonged);
+        if has_urls && (written < prolonged.0 || now.seconds_up() > prolonged.1.seconds_up()) {
+            self.sketch.prolong(written + self.max_ttl, now + self.max_ttl);
+            *prolonged = (written, now);
         }
     }
 

@@ -97,6 +97,15 @@ pub fn respond(status: &Status) -> impl IntoResponse + use<> {
             })
         }),
     );
+    page.family(
+        "sink_budget_used_ratio",
+        "Share of a rate limit's or budget's burst that is used up.",
+        sinks.iter().flat_map(|(name, sink)| {
+            sink.budget_used
+                .iter()
+                .map(|(limit, used)| (vec![("sink", name.as_str()), ("limit", *limit)], *used))
+        }),
+    );
     let mut each_sink = |name, help, value: fn(&SinkStatus) -> f64| {
         page.family(
             name,

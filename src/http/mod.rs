@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
@@ -19,6 +19,7 @@ use tokio::net::TcpListener;
 use crate::config::{Secret, Section};
 use crate::model::problem::{Place, Problem};
 use crate::status::Live;
+use crate::web;
 use access::Access;
 
 #[derive(Clone, Debug)]
@@ -53,6 +54,31 @@ impl Settings {
                 .unwrap_or(Duration::from_secs(10)),
             drain_timeout: section.duration("drain_timeout").unwrap_or(Duration::from_secs(10)),
             place: section.place("listen"),
+        }
+    }
+}
+
+impl Settings {
+    /// Has a daemon that runs with these settings flag `keys` in its sketch.
+    pub async fn tell_daemon(&self, keys: &[String]) -> Result<(), Problem> {
+        let address = if self.listen.ip().is_unspecified() {
+            SocketAddr::from(([127, 0, 0, 1], self.listen.port()))
+        } else {
+            self.listen
+        };
+        let client = web::Client::local()?;
+        let mut request = client
+            .request(Method::POST, web::parse_url(&format!("http://{address}/v1/stale"))?)
+            .json(&serde_json::json!({ "keys": keys }));
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token.expose());
+        }
+        match web::send(request).await? {
+            reply if reply.status.is_success() => Ok(()),
+            reply => Err(Problem::error(
+                format!("{} answered {}", reply.server, reply.status),
+                "check server.token",
+            )),
         }
     }
 }
@@ -106,6 +132,7 @@ pub async fn bind(
             "/metrics",
             get(|State(app): State<Arc<App>>| async move { metrics::respond(&app.live.status()) }),
         )
+        .route("/v1/stale", post(post_stale))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
         .route("/v1/sketch", get(get_sketch).options(sketch::preflight))
         .route("/healthz", get("alive\n"))
@@ -120,6 +147,29 @@ pub async fn bind(
                 .unwrap_or_else(|| std::io::ErrorKind::Interrupted.into()),
         )
     })
+}
+
+#[derive(serde::Deserialize)]
+struct Named {
+    keys: Vec<String>,
+}
+
+async fn post_stale(State(app): State<Arc<App>>, Json(named): Json<Named>) -> Response {
+    match named
+        .keys
+        .iter()
+        .map(|text| app.live.rules.recognise(text))
+        .collect::<Result<Vec<_>, _>>()
+    {
+        Ok(keys) => {
+            app.live.freshness.handle_write(keys.iter().flatten(), app.live.clock.now());
+            StatusCode::NO_CONTENT.into_response()
+        }
+        Err(problem) => {
+            (StatusCode::BAD_REQUEST, Json(serde_json::json!({ "error": problem.line() })))
+                .into_response()
+        }
+    }
 }
 
 async fn get_sketch(State(app): State<Arc<App>>, headers: HeaderMap) -> Response {

@@ -25,6 +25,8 @@ pub enum Form {
     Url,
     /// Every URL that starts with this text.
     Prefix,
+    /// All that a cache holds. Only an outbox makes this, for a sink that has been told it may.
+    Everything,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -40,6 +42,32 @@ const EXACT_TAG: &AsciiSet = &WIDE_TAG.add(b'*');
 impl Key {
     pub fn new(rule: RuleId, form: Form, text: &str) -> Key {
         Key { rule, form, text: SmolStr::new(text) }
+    }
+
+    /// The host, and the path with its query, of a URL or a prefix.
+    pub fn url_parts(&self) -> (&str, &str) {
+        let rest = self.text.split_once("://").map_or(&*self.text, |(_, rest)| rest);
+        rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+
+    /// Whether this key stands for the key or the URL `text`.
+    pub fn covers(&self, text: &str) -> bool {
+        match self.form {
+            Form::Exact | Form::Url => self.text == text,
+            Form::Prefix => text.starts_with(&*self.text),
+            Form::Everything => true,
+            Form::Wide => {
+                let mut literals = self.text.split('*');
+                let (first, last) =
+                    (literals.next().unwrap_or_default(), literals.next_back().unwrap_or_default());
+                let middle = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+                middle
+                    .and_then(|middle| {
+                        literals.try_fold(middle, |rest, literal| Some(rest.split_once(literal)?.1))
+                    })
+                    .is_some()
+            }
+        }
     }
 
     /// The spelling for HTTP headers and the sketch.

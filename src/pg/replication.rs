@@ -135,6 +135,26 @@ impl Replication {
         &self.frames.address
     }
 
+    /// Makes a slot that lasts as long as this connection, as a copy of `original` or else starting now.
+    pub async fn temporary_slot(
+        &mut self,
+        name: &str,
+        original: Option<&str>,
+    ) -> Result<Lsn, Problem> {
+        let call = match original {
+            Some(original) => format!(
+                "pg_copy_logical_replication_slot({}, {}, true)",
+                literal(original),
+                literal(name)
+            ),
+            None => {
+                format!("pg_create_logical_replication_slot({}, 'pgoutput', true)", literal(name))
+            }
+        };
+        let position = self.command(&format!("SELECT lsn FROM {call}")).await?;
+        position.first().and_then(|lsn| lsn.parse().ok()).ok_or_else(|| self.frames.garbled())
+    }
+
     pub async fn stream(
         mut self,
         slot: &str,

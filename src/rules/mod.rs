@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::Section;
 use crate::model::catalog::TableName;
-use crate::model::key::{Key, RuleId};
+use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::{Place, Problem};
 pub use plan::{Need, Plan, TablePlan};
 use query::QueryRule;
@@ -85,6 +85,31 @@ impl Rules {
         &self.names
     }
 
+    /// The keys that a person means by `text`: a key, a wide key or a URL, for each rule that could give it.
+    pub fn recognise(&self, text: &str) -> Result<Vec<Key>, Problem> {
+        let of_rule = |rule: &Rule| match rule
+            .wide
+            .iter()
+            .zip(&rule.templates)
+            .find(|(wide, _)| wide.covers(text))
+        {
+            Some((wide, _)) if wide.form == Form::Wide && wide.text == text => rule.wide.clone(),
+            found => {
+                Vec::from_iter(found.map(|(_, template)| Key::new(rule.id, template.form(), text)))
+            }
+        };
+        let keys: Vec<Key> = self.iter().flat_map(of_rule).collect();
+        if keys.is_empty() {
+            let known: Vec<&str> =
+                self.iter().flat_map(|rule| &rule.wide).map(|wide| wide.text.as_str()).collect();
+            return Err(Problem::error(
+                format!("no rule gives `{text}`"),
+                format!("give a key or a URL under one of: {}", known.join(", ")),
+            ));
+        }
+        Ok(keys)
+    }
+
     /// For each table, the names that may be those of its columns, for when there is no catalog.
     pub fn mentions(&self) -> BTreeMap<TableName, BTreeSet<String>> {
         let mut mentions = BTreeMap::<TableName, BTreeSet<String>>::new();
@@ -151,6 +176,17 @@ impl Rule {
             Subject::Record(table) => vec![table.clone()],
             Subject::Query(query) => query.tables().collect(),
         }
+    }
+
+    /// A key with each placeholder's name in capitals, and the wide key: what a response must carry.
+    pub fn sample_keys(&self) -> Vec<Key> {
+        let names: Vec<String> =
+            self.templates[0].placeholders().iter().map(|name| name.to_uppercase()).collect();
+        let mut text = String::new();
+        self.templates[0].fill(names.iter().map(String::as_str), &mut text);
+        let mut keys = vec![Key::new(self.id, Form::Exact, &text), self.wide[0].clone()];
+        keys.dedup();
+        keys
     }
 
     /// Marks `problem` as being about this rule.

@@ -1,5 +1,6 @@
-//! Redis: exact keys are unlinked; a wide key becomes a paced SCAN.
+//! Redis: exact keys are unlinked; a wide key becomes a paced SCAN on every primary.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use crate::config::Section;
 use crate::delivery::{Call, Failure, Lane, Sink};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
-use crate::redis::Connection;
+use crate::redis::{Connection, Node};
 use crate::rules::Rules;
 
 const KEYS_PER_COMMAND: usize = 1000;
@@ -24,17 +25,31 @@ pub fn read(section: &Section, _: &Arc<Rules>) -> Option<Nodes> {
 
 impl Redis {
     async fn sweep(&self, key: &Key) -> Result<(), Problem> {
-        let pattern = glob(&key.text);
+        let layout = self.0.primaries().await?;
+        for node in layout.iter().map(|(node, _)| node.as_ref()).collect::<BTreeSet<_>>() {
+            self.sweep_node(node, &glob(&key.text)).await?;
+        }
+        if self.0.primaries().await? == layout {
+            return Ok(());
+        }
+        Err(Problem::outage(
+            "slots moved during a sweep, and keys may have moved past it",
+            "nothing: it is repeated",
+        ))
+    }
+
+    async fn sweep_node(&self, node: Option<&Node>, pattern: &str) -> Result<(), Problem> {
         let mut cursor = 0;
         loop {
             let started = Instant::now();
             let (next, found): (u64, Vec<Vec<u8>>) = self
                 .0
-                .query(
+                .query_node(
+                    node,
                     redis::cmd("SCAN")
                         .arg(cursor)
                         .arg("MATCH")
-                        .arg(&pattern)
+                        .arg(pattern)
                         .arg("COUNT")
                         .arg(KEYS_PER_COMMAND),
                 )
@@ -63,7 +78,7 @@ fn glob(wide: &str) -> String {
 impl Sink for Redis {
     fn lanes(&self) -> Vec<Lane> {
         vec![
-            Lane { concurrency: 2, ..Lane::new(&[Form::Exact], KEYS_PER_COMMAND) },
+            Lane { concurrency: 4, ..Lane::new(&[Form::Exact], KEYS_PER_COMMAND) },
             Lane::new(&[Form::Wide], 1),
         ]
     }
@@ -82,7 +97,15 @@ impl Sink for Redis {
         result.map_err(Failure::Failed)
     }
 
+    /// On a node of a cluster, a plain client could not ask about keys of two slots at once.
     async fn probe(&self) -> Result<(), Problem> {
-        self.0.query(&redis::cmd("PING")).await
+        match self
+            .0
+            .query::<()>(redis::cmd("EXISTS").arg(&["%purgeline-check-a", "%purgeline-check-b"]))
+            .await
+        {
+            Err(problem) if problem.cause.contains("permission") => Ok(()),
+            result => result,
+        }
     }
 }

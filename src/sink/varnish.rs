@@ -22,21 +22,12 @@ struct Varnish {
 }
 
 pub fn read(section: &Section, _: &Arc<Rules>) -> Option<Nodes> {
-    let (urls, client) = (http::read_nodes(section), http::Client::read(section)?);
-    let node = |url: Url| {
-        (http::label(&url), Box::new(Varnish { client: client.clone(), url }) as Box<dyn Sink>)
-    };
-    Some(urls?.into_iter().map(node).collect())
+    super::http_nodes(section, |client, url| Box::new(Varnish { client, url }))
 }
 
 impl Varnish {
     fn purge(&self, path: &str) -> RequestBuilder {
-        let mut url = self.url.clone();
-        let (path, query) =
-            path.split_once('?').map_or((path, None), |(path, query)| (path, Some(query)));
-        url.set_path(path);
-        url.set_query(query);
-        self.client.request(http::PURGE.clone(), url)
+        self.client.request(http::PURGE.clone(), http::with_target(&self.url, path))
     }
 
     async fn confirm(request: RequestBuilder) -> Result<(), Failure> {
@@ -59,6 +50,10 @@ impl Varnish {
     }
 }
 
+fn tags(keys: &[Key]) -> String {
+    keys.iter().map(Key::tag).collect::<Vec<_>>().join(" ")
+}
+
 /// A regular expression for URLs that start with `prefix`, with no space or quote to upset a ban.
 fn prefix_pattern(prefix: &str) -> String {
     let escape = |byte: u8| {
@@ -74,8 +69,9 @@ fn prefix_pattern(prefix: &str) -> String {
 #[async_trait]
 impl Sink for Varnish {
     fn lanes(&self) -> Vec<Lane> {
-        let measure =
-            |key: &Key| Some(key.tag().len() + 1).filter(|&length| length <= MAX_HEADER_BYTES);
+        let measure = Arc::new(|key: &Key| {
+            Some(key.tag().len() + 1).filter(|&length| length <= MAX_HEADER_BYTES)
+        });
         vec![
             Lane {
                 max_bytes: MAX_HEADER_BYTES,
@@ -84,22 +80,36 @@ impl Sink for Varnish {
                 ..Lane::new(&[Form::Exact, Form::Wide], 1000)
             },
             Lane { concurrency: 8, ..Lane::new(&[Form::Url, Form::Prefix], 1) },
+            Lane::everything(),
         ]
+    }
+
+    fn spell(&self, key: &Key) -> Option<String> {
+        Some(if matches!(key.form, Form::Exact | Form::Wide) {
+            key.tag().into_owned()
+        } else {
+            key.text.to_string()
+        })
+    }
+
+    fn header(&self, keys: &[Key]) -> Option<(String, String)> {
+        Some(("xkey".to_owned(), tags(keys))).filter(|(_, tags)| tags.len() <= MAX_HEADER_BYTES)
     }
 
     async fn send(&self, call: &Call) -> Result<(), Failure> {
         let request = match &*call.keys {
-            [Key { form: Form::Url, text, .. }] => {
-                let (host, path) = http::split_url(text);
+            [key @ Key { form: Form::Url, .. }] => {
+                let (host, path) = key.url_parts();
                 self.purge(path).header("host", host)
             }
-            [Key { form: Form::Prefix, text, .. }] => {
-                let (host, path) = http::split_url(text);
+            [key @ Key { form: Form::Prefix, .. }] => {
+                let (host, path) = key.url_parts();
                 self.purge("/").header("host", host).header("purgeline-ban", prefix_pattern(path))
             }
-            keys => self
-                .purge("/")
-                .header("xkey", keys.iter().map(Key::tag).collect::<Vec<_>>().join(" ")),
+            [Key { form: Form::Everything, .. }, ..] => {
+                self.purge("/").header("purgeline-ban", "everything")
+            }
+            keys => self.purge("/").header("xkey", tags(keys)),
         };
         Varnish::confirm(request).await
     }

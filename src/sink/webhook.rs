@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use hmac::{Hmac, KeyInit, Mac};
 use reqwest::Method;
-use sha2::Sha256;
 use url::Url;
 
 use super::event::Events;
@@ -33,10 +31,8 @@ pub fn read(section: &Section, rules: &Arc<Rules>) -> Option<Nodes> {
 
 /// The time is signed too, so that a receiver can refuse an old request that someone replays.
 fn signature(secret: &Secret, seconds: i64, body: &[u8]) -> String {
-    let mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes())
-        .expect("HMAC takes a key of any length");
-    let digest = mac.chain_update(format!("{seconds}.")).chain_update(body).finalize();
-    format!("t={seconds},v1={}", hex::encode(digest.into_bytes()))
+    let signed = [format!("{seconds}.").as_bytes(), body].concat();
+    format!("t={seconds},v1={}", hex::encode(http::hmac(secret.expose().as_bytes(), &signed)))
 }
 
 #[async_trait]
@@ -70,13 +66,6 @@ impl Sink for Webhook {
 
     /// Only connects: what a request would set off is the receiver's affair.
     async fn probe(&self) -> Result<(), Problem> {
-        let server = http::label(&self.url);
-        let connected =
-            tokio::time::timeout(self.client.timeout, tokio::net::TcpStream::connect(&server))
-                .await;
-        connected
-            .unwrap_or_else(|elapsed| Err(elapsed.into()))
-            .map(drop)
-            .map_err(|error| http::unreachable(&server, error))
+        self.client.reach(&self.url).await
     }
 }

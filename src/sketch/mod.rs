@@ -110,6 +110,17 @@ impl Sketch {
         self.note(changed);
     }
 
+    /// Keeps whatever would expire between `from` and `until` until then.
+    pub fn prolong(&self, from: Moment, until: Moment) {
+        let (from, until) = (from.seconds_down(), until.seconds_up());
+        self.raise_all(
+            self.cells.iter().map(|cell| if cell.load(Relaxed) >= from { until } else { 0 }),
+        );
+        for (tag, _) in self.live_wide(from.saturating_sub(1)) {
+            self.note(self.raise_wide(&tag, until));
+        }
+    }
+
     /// Sets every bit until `expiry`.
     pub fn flood(&self, expiry: Moment) {
         self.raise_all(std::iter::repeat(expiry.seconds_up()));

@@ -63,6 +63,8 @@ pub struct Feed {
     pub resume: Resume,
     /// Whether the daemon stops at the first batch that is `caught_up`.
     pub once: bool,
+    /// Read from where a real run would, and move nothing that it depends on.
+    pub dry_run: bool,
     /// Whether other instances merge their sketches with ours.
     #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
     pub shares_state: bool,

@@ -1,6 +1,7 @@
 //! Keeps the sketch and the source's position across restarts.
 
 mod file;
+mod forgetful;
 mod format;
 mod redis;
 
@@ -14,6 +15,8 @@ use crate::model::problem::Problem;
 use crate::model::time::Clock;
 use crate::redis::Connection;
 use crate::sketch::{Sketch, Snapshot};
+
+pub use forgetful::Forgetful;
 
 /// Everything up to `position` has been delivered, and `sketch` covers at least that much.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,13 +1,17 @@
 //! The real binary against real servers. Run them with `scripts/test`.
 
+mod caches;
 mod commands;
+mod conformance;
 mod connections;
+mod credentials;
 mod ddl;
 mod debezium;
 mod delivery;
 mod differential;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod manual;
 mod queries;
 mod races;
 mod rows;

@@ -147,7 +147,7 @@ fn commit(
             }
         }
     }
-    if list.count() == 0 { Ok(()) } else { consumer.commit(&list, mode) }
+    if list.count() == 0 || feed.dry_run { Ok(()) } else { consumer.commit(&list, mode) }
 }
 
 impl Session<'_> {
@@ -159,13 +159,25 @@ impl Session<'_> {
         let dead_letters = source
             .dead_letter_topic
             .as_deref()
+            .filter(|_| !feed.dry_run)
             .map(|topic| DeadLetters::new(&source.cluster, topic))
             .transpose()?;
         let (sender, surveys) = mpsc::sync_channel(1);
         let (surveyor, clock) = (Surveyor::new(source)?, feed.clock);
         std::thread::spawn(move || surveyor.run(clock, &sender));
         let topics: Vec<&str> = source.topics.0.iter().map(|(text, _)| text.as_str()).collect();
-        consumer.subscribe(&topics).map_err(|error| self.explain(&error))?;
+        if feed.dry_run {
+            // Joining the group would take partitions from the real daemon.
+            let partitions = self.persist(Surveyor::partitions).await?;
+            let stored =
+                partitions.iter().map(|partition| (partition.clone(), Offset::Stored)).collect();
+            TopicPartitionList::from_topic_map(&stored)
+                .and_then(|list| consumer.assign(&list))
+                .map_err(|error| self.explain(&error))?;
+            lock(&consumer.context().changes).push((true, partitions));
+        } else {
+            consumer.subscribe(&topics).map_err(|error| self.explain(&error))?;
+        }
 
         let (mut last_record, mut caught_up_at, mut lag) =
             (Instant::now(), None, (Duration::ZERO, Instant::now()));

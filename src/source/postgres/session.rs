@@ -95,7 +95,7 @@ pub async fn run(source: &Postgres, feed: Feed) -> Result<(), Problems> {
 
 async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Result<(), Problems> {
     let deadline = source.database.timeout * (1 << progress.silences.min(6));
-    let replication = Replication::connect(&source.database.address, deadline).await?;
+    let mut replication = Replication::connect(&source.database.address, deadline).await?;
     let sql = Sql::connect(replication.address(), source.database.timeout).await?;
     let watcher_sql = Sql::connect(replication.address(), source.database.timeout).await?;
     let server = Server::load(&sql, &source.slot).await?;
@@ -110,14 +110,32 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
     }
     Problems::refuse(problems)?;
 
-    let (position, confirmed) =
-        resume(source, &sql, &replication, &server, &view, progress).await?;
+    let stand_in = format!("purgeline_dry_run_{}_{}", std::process::id(), feed.clock.now().0);
+    let slot = if feed.dry_run { &stand_in } else { &source.slot };
+    let (position, confirmed) = if feed.dry_run {
+        let lsn = replication
+            .temporary_slot(
+                slot,
+                server.slot.filter(|real| !real.lost).map(|_| source.slot.as_str()),
+            )
+            .await?;
+        (
+            WalPosition {
+                system_id: replication.system_id,
+                timeline: replication.timeline,
+                epoch: 0,
+                lsn,
+                tables: Arc::clone(&view.fingerprints),
+            },
+            lsn,
+        )
+    } else {
+        resume(source, &sql, &replication, &server, &view, progress).await?
+    };
     let (epoch, flushed) = (position.epoch, replication.flushed);
-    let (mut frames, mut replies) = replication
-        .stream(&source.slot, &source.publication, position.lsn)
-        .await
-        .map_err(Problem::from)?;
-    tracing::info!(slot = source.slot, from = %position.lsn, "streaming");
+    let (mut frames, mut replies) =
+        replication.stream(slot, &source.publication, position.lsn).await.map_err(Problem::from)?;
+    tracing::info!(slot, from = %position.lsn, "streaming");
     progress.has_streamed = true;
     feed.report_streaming();
 
@@ -131,7 +149,7 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
         let last =
             reader::report(&mut replies, interval, feed.acks.clone(), epoch, confirmed, &received)
                 .await?;
-        server::await_slot(&sql, &source.slot, |slot| slot.confirmed >= Some(last)).await
+        server::await_slot(&sql, slot, |slot| slot.confirmed >= Some(last)).await
     };
     let ended: Result<_, StreamError> = tokio::select! {
         Err(error) = reader::read(&mut frames, decoder, deadline, observations.clone(), &received, chunk_sender) => Err(error),
@@ -144,7 +162,7 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
     };
     let _ = tokio::time::timeout(Duration::from_secs(1), replies.close()).await;
     drop(frames);
-    let released = server::await_slot(&sql, &source.slot, |slot| slot.active_pid.is_none());
+    let released = server::await_slot(&sql, slot, |slot| slot.active_pid.is_none());
     let Err(error) = ended else { return Ok(released.await.map(drop)?) };
     progress.silences += u32::from(error.is_silence());
     if error.is_dead_end() {
@@ -153,7 +171,7 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
             error.problem.cause
         );
         released.await?;
-        server::drop_slot(&sql, &source.slot).await?;
+        server::drop_slot(&sql, slot).await?;
     }
     Err(error.problem.into())
 }

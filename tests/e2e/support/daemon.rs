@@ -63,6 +63,17 @@ impl Project {
         project
     }
 
+    /// A project that needs no database: [`Daemon::write`] gives it rows, each with a key and a URL.
+    pub fn fed(sinks: &str) -> Project {
+        let rule = "[records.k]\ntable = 't'\nkey = 'k:{value}'\nurls = ['https://shop.example/p/{value}']";
+        Project::sourced(
+            "file",
+            &format!(
+                "path = '-'\ntables.t.columns.value = 'text'\n[freshness]\nrefill_window = '0s'\nbound = '50ms'\n{rule}\n{sinks}"
+            ),
+        )
+    }
+
     /// Makes a project with a stdout sink, and sets it up.
     #[track_caller]
     pub fn ready(postgres: &Postgres, rest: &str) -> Project {
@@ -192,6 +203,31 @@ impl Daemon {
         wait_for(reason, || {
             self.readiness().filter(|text| text.starts_with("not ready") && text.contains(reason))
         })
+    }
+
+    /// Inserts rows, for a project made by [`Project::fed`].
+    pub fn write(&self, values: &[&str]) {
+        self.feed(values.iter().map(
+            |value| serde_json::json!({"op": "c", "before": null, "after": {"value": value}}),
+        ));
+    }
+
+    pub fn truncate(&self) {
+        self.feed([serde_json::json!({"op": "t", "before": null, "after": null})]);
+    }
+
+    fn feed(&self, events: impl IntoIterator<Item = Value>) {
+        let lines: String = events
+            .into_iter()
+            .map(|event| {
+                serde_json::json!({"topic": "db.public.t", "value": event}).to_string() + "\n"
+            })
+            .collect();
+        std::io::Write::write_all(
+            &mut self.process.child.stdin.as_ref().unwrap(),
+            lines.as_bytes(),
+        )
+        .unwrap();
     }
 
     pub fn output(&self) -> String {

@@ -1,0 +1,61 @@
+//! `purgeline purge`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use crate::delivery::Courier;
+use crate::freshness::Freshness;
+use crate::model::key::Key;
+use crate::model::problem::{Problem, Problems, Severity};
+use crate::model::time::Clock;
+use crate::pipeline::Pipeline;
+use crate::sketch::Sketch;
+
+/// Sends keys to every sink itself, so that it works with no daemon, and tells a daemon if there is one.
+pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
+    let Pipeline { rules, freshness, sketch, destinations, server, .. } = pipeline;
+    let keys: Vec<Key> =
+        texts.iter().map(|text| rules.recognise(text)).collect::<Result<Vec<_>, _>>()?.concat();
+    match server.tell_daemon(texts).await {
+        Ok(()) => tracing::info!("flagged in the sketch"),
+        Err(problem) => tracing::warn!(
+            "the sketch was not told, so browsers keep their copies: {}",
+            problem.cause
+        ),
+    }
+    let (freshness, clock) =
+        (Arc::new(Freshness::new(&freshness, Sketch::new(sketch))), Clock::start());
+    let deliveries = destinations.into_iter().map(|(place, destination)| {
+        let courier = Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock);
+        let (keys, patience) = (&keys, server.max_lag);
+        async move {
+            deliver(&courier, keys, patience).await.map_err(|problem| problem.at(&place)).err()
+        }
+    });
+    Problems::refuse(join_all(deliveries).await.into_iter().flatten().collect()).map(drop)
+}
+
+async fn deliver(courier: &Courier, keys: &[Key], patience: Duration) -> Result<(), Problem> {
+    courier.push(1, keys);
+    courier.hurry();
+    let finished = async {
+        while courier.owed().is_some() {
+            if let Some((problem, _)) = courier.trouble().filter(|(problem, lasted)| {
+                problem.severity == Severity::Error || *lasted > patience
+            }) {
+                return Err(problem.about(format_args!("sink `{}`", courier.name)));
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let outcome =
+            if courier.report().totals.delivered == 0 { "takes none of these" } else { "purged" };
+        tracing::info!(sink = courier.name, "{outcome}");
+        Ok(())
+    };
+    tokio::select! {
+        result = finished => result,
+        problem = courier.run() => Err(problem),
+    }
+}
