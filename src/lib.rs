@@ -9,6 +9,7 @@ mod config;
 mod daemon;
 mod delivery;
 mod freshness;
+mod hits;
 mod http;
 #[cfg(feature = "kafka")]
 mod kafka;
@@ -23,6 +24,7 @@ mod source;
 mod state;
 mod status;
 mod tls;
+mod values;
 mod web;
 
 pub use cli::main;
@@ -33,11 +35,11 @@ pub use cli::main;
 pub mod internals {
     pub use crate::config::read_text;
     pub use crate::delivery::Courier;
-    pub use crate::freshness::Freshness;
+    pub use crate::freshness::{Costs, Counters, Counts, Freshness, Instances};
     pub use crate::model::catalog::{Catalog, Column, Storage, Table, TableName};
     pub use crate::model::change::{Cell, Change};
     pub use crate::model::key::{Form, Key, RuleId};
-    pub use crate::model::time::Clock;
+    pub use crate::model::time::{Clock, Moment};
     pub use crate::model::value::Kind;
     pub use crate::pipeline::Pipeline;
     pub use crate::rules::{Plan, Rules, Stale};

@@ -9,7 +9,7 @@ use crate::model::problem::{Place, Problem, Problems};
 use crate::rules::Rules;
 use crate::source::Source;
 use crate::state::Store;
-use crate::{freshness, http, sink, sketch, source, state};
+use crate::{freshness, hits, http, sink, sketch, source, state};
 
 pub struct Pipeline<S = Box<dyn Source>> {
     pub name: String,
@@ -20,6 +20,7 @@ pub struct Pipeline<S = Box<dyn Source>> {
     pub destinations: Vec<(Place, Destination)>,
     pub store: Box<dyn Store>,
     pub server: http::Settings,
+    pub hits: Option<hits::Follower>,
 }
 
 /// As much of a pipeline as a file with errors gives.
@@ -36,13 +37,35 @@ impl Draft {
             .parsed("name", valid_name)
             .unwrap_or_else(|| "unnamed".into());
         let rules = Arc::new(Rules::read(file));
-        let freshness = freshness::Settings::read(&file.section("freshness"));
+        let mut freshness = freshness::Settings::read(&file.section("freshness"));
+        let source = source::read(&file.section("source"), &name);
+        let store = state::read(&file.section("state"), &name);
+        let destinations = sink::read(
+            file,
+            &freshness,
+            &rules,
+            source.as_ref().and_then(|source| source.database()),
+        );
+        freshness.updating = destinations
+            .iter()
+            .map(|(_, destination)| destination.policy.updating)
+            .max()
+            .unwrap_or(freshness.updating);
+        freshness.is_alone =
+            !store.is_shared() && source.as_ref().is_none_or(|source| source.is_sole_reader());
+        if freshness.reported && !freshness.is_alone {
+            file.report("freshness", Problem::warning(
+                "another instance may take a report, so every key still counts as cached",
+                "to skip purges, run one instance with a file state, and for Kafka say so with source.sole_instance = true",
+            ));
+        }
         Pipeline {
-            source: source::read(&file.section("source"), &name),
+            source,
             sketch: sketch::Settings::read(&file.section("sketch")),
-            destinations: sink::read(file, &freshness, &rules),
-            store: state::read(&file.section("state"), &name),
+            destinations,
+            store,
             server: http::Settings::read(&file.section("server")),
+            hits: hits::read(file),
             name,
             rules,
             freshness,
@@ -54,7 +77,7 @@ impl Pipeline {
     /// Fails on any error in the file, and logs its warnings.
     pub fn load(path: &Path) -> Result<Pipeline, Problems> {
         let (
-            Pipeline { name, source, rules, freshness, sketch, destinations, store, server },
+            Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits },
             problems,
         ) = Draft::read(path)?;
         for warning in Problems::refuse(problems)? {
@@ -62,7 +85,7 @@ impl Pipeline {
         }
         let source = source
             .ok_or_else(|| Problem::error("the pipeline has no source", "add a [source] table"))?;
-        Ok(Pipeline { name, source, rules, freshness, sketch, destinations, store, server })
+        Ok(Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits })
     }
 }
 

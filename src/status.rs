@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::delivery::{Courier, Report};
-use crate::freshness::Freshness;
+use crate::freshness::{Freshness, Past};
 use crate::model::key::RuleId;
 use crate::model::lock;
 use crate::model::problem::{Problem, Severity};
@@ -26,11 +26,14 @@ pub struct Live {
     pub couriers: Vec<Arc<Courier>>,
     pub source: Arc<Mutex<Health>>,
     pub tally: Mutex<Tally>,
+    /// What the saved state would tell the next process.
+    pub saved_past: tokio::sync::watch::Sender<Past>,
 }
 
 #[derive(Clone, Default)]
 pub struct Tally {
     pub changes: u64,
+    pub skipped: u64,
     /// By rule.
     pub keys: Vec<u64>,
     pub widened: BTreeMap<(RuleId, Cause), u64>,
@@ -51,6 +54,8 @@ pub struct Status {
     pub rules: BTreeMap<String, RuleStatus>,
     pub sinks: BTreeMap<String, SinkStatus>,
     pub sketch: SketchStatus,
+    /// Keys that were not sent, as nobody had them cached.
+    pub skipped: u64,
     pub checkpoints: u64,
 }
 
@@ -133,6 +138,7 @@ impl Live {
                 false_positive_rate: filter.false_positive_rate(),
                 wide: filter.wide,
             },
+            skipped: tally.skipped,
             checkpoints: tally.checkpoints,
         }
     }

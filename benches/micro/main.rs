@@ -1,6 +1,7 @@
 //! Benchmarks of single stages. `scripts/bench` runs them by name.
 
 mod debezium;
+mod reads;
 mod redis;
 mod rules;
 #[allow(dead_code, unused_imports)]
@@ -12,8 +13,13 @@ use std::time::{Duration, Instant};
 fn main() {
     let chosen: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let all: &[(&str, fn())] =
-        &[("rules", rules::run), ("debezium", debezium::run), ("redis", redis::run)];
+    let all: &[(&str, fn())] = &[
+        ("rules", rules::run),
+        ("debezium", debezium::run),
+        ("redis", redis::run),
+        ("counters", reads::counters),
+        ("instances", reads::instances),
+    ];
     for (_, run) in all
         .iter()
         .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))

@@ -55,7 +55,12 @@ pub fn run() {
 }
 
 async fn deliver(mut pipeline: Pipeline, keys: &[Key]) {
-    let freshness = Arc::new(Freshness::new(&pipeline.freshness, Sketch::new(pipeline.sketch)));
+    let freshness = Arc::new(Freshness::new(
+        pipeline.freshness,
+        Arc::clone(&pipeline.rules),
+        Sketch::new(pipeline.sketch),
+        Moment(0),
+    ));
     let courier = Arc::new(Courier::new(
         pipeline.destinations.remove(0).1,
         pipeline.rules,

@@ -17,7 +17,7 @@ const COLUMNS: [(&str, &str); 8] = [
     ("stock", "int"),
 ];
 
-fn table(name: String) -> (TableName, Table) {
+pub fn table(name: String) -> (TableName, Table) {
     let column = |(name, sql_type): (&str, &str)| {
         Arc::new(Column {
             name: name.into(),

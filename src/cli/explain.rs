@@ -34,6 +34,9 @@ pub async fn run(pipeline: &Pipeline, sample: &Sample) -> Result<(), Problems> {
     let Some(name) = &sample.table else {
         for rule in rules.iter() {
             plan.describe(rule).iter().for_each(|line| say(line));
+            rules
+                .inputs(rule.id)
+                .for_each(|input| say(&format!("  is made from rule {}", input.name)));
             for (_, destination) in pipeline
                 .destinations
                 .iter()
@@ -72,6 +75,9 @@ pub async fn run(pipeline: &Pipeline, sample: &Sample) -> Result<(), Problems> {
         stale.keys.sort();
         stale.keys.dedup();
         stale.keys.iter().for_each(|key| say(&format!("  {}", key.text)));
+        stale.probes.iter().for_each(|probe| {
+            say(&format!("  the cached instances that match {}", probe.values.join(", ")))
+        });
         for (rule, cause) in &stale.wide {
             rules[*rule]
                 .wide

@@ -16,8 +16,13 @@ use crate::sketch::Sketch;
 /// Sends keys to every sink itself, so that it works with no daemon, and tells a daemon if there is one.
 pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
     let Pipeline { rules, freshness, sketch, destinations, server, .. } = pipeline;
-    let keys: Vec<Key> =
+    let mut keys: Vec<Key> =
         texts.iter().map(|text| rules.recognise(text)).collect::<Result<Vec<_>, _>>()?.concat();
+    let mut next = 0;
+    while let Some(key) = keys.get(next) {
+        keys.extend(rules.derived_from(key));
+        next += 1;
+    }
     match server.tell_daemon(texts).await {
         Ok(()) => tracing::info!("flagged in the sketch"),
         Err(problem) => tracing::warn!(
@@ -25,8 +30,9 @@ pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
             problem.cause
         ),
     }
-    let (freshness, clock) =
-        (Arc::new(Freshness::new(&freshness, Sketch::new(sketch))), Clock::start());
+    let clock = Clock::start();
+    let freshness =
+        Arc::new(Freshness::new(freshness, Arc::clone(&rules), Sketch::new(sketch), clock.now()));
     let deliveries = destinations.into_iter().map(|(place, destination)| {
         let courier = Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock);
         let (keys, patience) = (&keys, server.max_lag);

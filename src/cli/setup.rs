@@ -1,6 +1,7 @@
 //! `purgeline setup` and `purgeline teardown`.
 
 use super::say;
+use crate::freshness::Past;
 use crate::model::problem::Problems;
 use crate::model::time::Clock;
 use crate::pipeline::Pipeline;
@@ -18,6 +19,7 @@ pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
             .store
             .save(Checkpoint {
                 position: start,
+                past: Past::default(),
                 sketch: &Sketch::new(pipeline.sketch),
                 clock: Clock::start(),
                 on_loss: &|| (),

@@ -96,6 +96,11 @@ impl<'a> Section<'a> {
         self.string(key).map(|path| self.beside_file(&path))
     }
 
+    /// For settings whose default depends on the machine.
+    pub fn system_file(&self, path: &str) -> Option<String> {
+        std::fs::read_to_string(path).ok()
+    }
+
     pub fn beside_file(&self, path: &str) -> PathBuf {
         self.document.folder.join(path)
     }

@@ -80,10 +80,12 @@ impl<'a> Checkpointer<'a> {
             self.delivered = Some(position);
         }
         let sketch = &self.live.freshness.sketch;
-        let version = sketch.version();
+        let (version, past) = (sketch.version(), self.live.freshness.past());
         // Until a position is delivered the old state must stay, as it tells the next start what was missed.
         let is_news = self.delivered.is_some()
-            && (version != self.saved_version || self.delivered != *self.acks.borrow());
+            && (version != self.saved_version
+                || past != *self.live.saved_past.borrow()
+                || self.delivered != *self.acks.borrow());
         if !is_news && !self.store.is_shared() {
             return Ok(0);
         }
@@ -97,11 +99,13 @@ impl<'a> Checkpointer<'a> {
             .save(Checkpoint {
                 position: self.delivered.clone(),
                 sketch,
+                past,
                 clock: *clock,
                 on_loss: &on_loss,
             })
             .await?;
         self.saved_version = version;
+        self.live.saved_past.send_replace(past);
         self.acks.send_replace(self.delivered.clone());
         lock(&self.live.tally).checkpoints += 1;
         Ok(bytes)

@@ -4,9 +4,10 @@ use std::sync::Mutex;
 
 use tokio::sync::mpsc;
 
+use crate::freshness::Judged;
+use crate::model::key::Form;
 use crate::model::lock;
 use crate::model::position::Position;
-use crate::rules::Stale;
 use crate::source::Batch;
 use crate::status::Live;
 
@@ -20,27 +21,23 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
         batches.recv().await
     {
         number += 1;
-        count(live, &stale);
-        let mut keys = stale.keys;
-        keys.extend(stale.wide.iter().flat_map(|(rule, _)| &live.rules[*rule].wide).cloned());
-        let now = live.clock.now();
+        let (changes, now) = (stale.changes, live.clock.now());
         if history_lost {
             live.freshness.handle_loss(&live.rules, now);
         }
-        live.freshness.handle_write(
-            keys.iter().chain(blind.iter().flat_map(|rule| &live.rules[*rule].wide)),
-            now,
-        );
+        let judged = live.freshness.judge(stale, now);
+        live.freshness.flag(blind.iter().flat_map(|rule| &live.rules[*rule].wide), now);
         if let Some(moment) = covers {
             live.freshness.sketch.cover(moment);
         }
         if let Some(listing) = parts {
             live.freshness.sketch.cover_parts(|parts| parts.handle_listing(listing));
         }
-        if !keys.is_empty() {
+        if !judged.keys.is_empty() {
             // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.
-            live.couriers.iter().for_each(|courier| courier.push(number, &keys));
+            live.couriers.iter().for_each(|courier| courier.push_judged(number, &judged));
         }
+        count(live, changes, &judged);
         if let Some(position) = position {
             *lock(latest) = Some((number, position));
         }
@@ -55,13 +52,14 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
     std::future::pending().await
 }
 
-fn count(live: &Live, stale: &Stale) {
+fn count(live: &Live, changes: u64, judged: &Judged) {
     let mut tally = lock(&live.tally);
-    tally.changes += stale.changes;
-    for key in &stale.keys {
+    tally.changes += changes;
+    tally.skipped += judged.skipped;
+    for key in judged.keys.iter().filter(|key| matches!(key.form, Form::Exact | Form::Url)) {
         tally.keys[key.rule.index()] += 1;
     }
-    for &(rule, cause) in &stale.wide {
+    for &(rule, cause) in &judged.widened {
         let times = tally.widened.entry((rule, cause)).or_default();
         *times += 1;
         if times.is_power_of_two() {

@@ -20,7 +20,7 @@ use crate::pipeline::Pipeline;
 use crate::rules::Rules;
 use crate::sketch::Sketch;
 use crate::source::{Feed, Resume};
-use crate::state::{Forgetful, Loaded, Store};
+use crate::state::{Checkpoint, Forgetful, Loaded, Store};
 use crate::status::{Live, Tally};
 use crate::{http, sink};
 use checkpoint::Checkpointer;
@@ -46,10 +46,12 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
             .map(|(place, destination)| (place, sink::rehearse(destination)))
             .collect();
     }
-    let Pipeline { name, source, rules, freshness, sketch, destinations, store, server } = pipeline;
+    let Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits } =
+        pipeline;
     let mut signals = Signals::install()?;
     let clock = Clock::start();
-    let freshness = Arc::new(Freshness::new(&freshness, Sketch::new(sketch)));
+    let freshness =
+        Arc::new(Freshness::new(freshness, Arc::clone(&rules), Sketch::new(sketch), clock.now()));
     let resume = restore(&*store, &freshness, &rules, &clock).await?;
     let courier = |(_, destination)| {
         Arc::new(Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock))
@@ -61,7 +63,8 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
         max_lag: server.max_lag,
         couriers: destinations.into_iter().map(courier).collect(),
         source: Arc::default(),
-        tally: Mutex::new(Tally { keys: vec![0; rules.iter().count()], ..Tally::default() }),
+        saved_past: watch::Sender::default(),
+        tally: Mutex::new(Tally { keys: vec![0; rules.all().count()], ..Tally::default() }),
         rules: Arc::clone(&rules),
         freshness,
     });
@@ -70,6 +73,13 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
     let mut services = JoinSet::new();
     if !once && !dry_run {
         services.spawn(http::bind(&server, Arc::clone(&live)).await?);
+    }
+    if let Some(follow) = hits.filter(|_| !once && !dry_run) {
+        let live = Arc::clone(&live);
+        services.spawn_blocking(move || follow(live));
+    }
+    if live.freshness.settings.cate.is_some() {
+        services.spawn(watch_strain(Arc::clone(&live)));
     }
     for courier in live.couriers.clone() {
         services.spawn(async move { courier.run().await });
@@ -144,18 +154,46 @@ async fn restore(
     clock: &Clock,
 ) -> Result<Resume, Problem> {
     store.claim().await?;
-    Ok(match store.load().await? {
+    let resume = match store.load().await? {
         Loaded::Found(state) => {
             freshness.sketch.merge(&state.sketch);
+            freshness.handle_past(state.past, clock.now());
             state.position.map_or(Resume::Unsaved, Resume::From)
         }
         Loaded::Missing => Resume::Unsaved,
         Loaded::Corrupt => {
             tracing::warn!("the saved state is damaged, so the sketch flags every key for max_ttl");
             freshness.handle_loss(rules, clock.now());
-            Resume::Lost
+            return Ok(Resume::Lost);
         }
-    })
+    };
+    if freshness.settings.reported && !store.is_shared() {
+        // Before any fill is granted, the next start must know that there may have been some.
+        let position =
+            if let Resume::From(position) = &resume { Some(position.clone()) } else { None };
+        store
+            .save(Checkpoint {
+                position,
+                sketch: &freshness.sketch,
+                past: freshness.past(),
+                clock: *clock,
+                on_loss: &|| (),
+            })
+            .await?;
+    }
+    Ok(resume)
+}
+
+async fn watch_strain(live: Arc<Live>) -> Problem {
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        let used = live
+            .couriers
+            .iter()
+            .flat_map(|courier| courier.report().budget_used.into_values())
+            .fold(0.0, f64::max);
+        live.freshness.handle_strain(used, live.clock.now());
+    }
 }
 
 /// Ends only with `once`: when all is delivered, or when a sink has failed for longer than the lag limit.

@@ -8,8 +8,8 @@ use futures_util::stream::FuturesUnordered;
 use tokio::sync::Notify;
 
 use super::{Call, Destination, Failure, Outbox, Report, Sink};
-use crate::freshness::Freshness;
-use crate::model::key::Key;
+use crate::freshness::{Freshness, Judged, Updating};
+use crate::model::key::{Form, Key};
 use crate::model::lock;
 use crate::model::problem::Problem;
 use crate::model::time::Clock;
@@ -19,6 +19,8 @@ pub struct Courier {
     pub name: String,
     sink: Box<dyn Sink>,
     is_cache: bool,
+    updating: Updating,
+    rules: Arc<Rules>,
     outbox: Mutex<Outbox>,
     freshness: Arc<Freshness>,
     clock: Clock,
@@ -37,6 +39,8 @@ impl Courier {
         Courier {
             name,
             is_cache: policy.is_cache,
+            updating: policy.updating,
+            rules: Arc::clone(&rules),
             outbox: Mutex::new(Outbox::new(policy, sink.lanes(), sink.rates(), rules)),
             sink,
             freshness,
@@ -52,6 +56,42 @@ impl Courier {
             let _ =
                 tokio::time::timeout(Duration::from_millis(100), self.progress.notified()).await;
         }
+    }
+
+    /// Queues keys, each to be updated or invalidated as the sink's policy has it.
+    pub fn push_judged(&self, batch: u64, judged: &Judged) {
+        if self.updating == Updating::Never {
+            return self.push(batch, &judged.keys);
+        }
+        let choose = |(key, &is_cheaper): (&Key, &bool)| {
+            let is_updated = key.form == Form::Exact
+                && self.rules[key.rule]
+                    .is_updated(true, is_cheaper || self.updating == Updating::Always);
+            Key { form: if is_updated { Form::Update } else { key.form }, ..key.clone() }
+        };
+        self.push(
+            batch,
+            &Vec::from_iter(judged.keys.iter().zip(&judged.prefers_update).map(choose)),
+        );
+    }
+
+    /// Has a cache purged of keys once the refill window has passed. False if it has no room for them.
+    pub fn push_again(&self, keys: &[Key]) -> bool {
+        if keys.is_empty() || !self.is_cache {
+            return true;
+        }
+        let accepted = self.outbox().handle_suspects(keys, self.clock.now());
+        self.work.notify_one();
+        accepted
+    }
+
+    /// The header that a response with `keys` needs: `None` if this sink needs none, and `Some(None)`
+    /// if it cannot take so many.
+    pub fn header(&self, keys: &[Key]) -> Option<Option<(String, String)>> {
+        self.sink.header(&[])?;
+        let outbox = self.outbox();
+        let keys: Vec<Key> = keys.iter().filter(|key| outbox.takes(key)).cloned().collect();
+        (!keys.is_empty()).then(|| self.sink.header(&keys))
     }
 
     pub fn push(&self, batch: u64, keys: &[Key]) {
@@ -131,7 +171,7 @@ impl Courier {
             tracing::debug!(sink = self.name, key = %key.text, "widened for this sink");
         }
         if self.is_cache {
-            self.freshness.handle_write(&wide, self.clock.now());
+            self.freshness.flag(&wide, self.clock.now());
         }
     }
 

@@ -18,7 +18,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use crate::config::Section;
-use crate::freshness;
+use crate::freshness::{self, Updating};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::{Problem, Severity, suggest};
 use crate::rules::Rules;
@@ -122,6 +122,7 @@ pub struct Policy {
     pub is_cache: bool,
     pub budget: Vec<Rate>,
     pub widening: Widening,
+    pub updating: Updating,
 }
 
 /// What a sink does when a rule widens.
@@ -166,10 +167,11 @@ impl Policy {
             refill_window: section.duration("refill_window").unwrap_or(window),
             max_pending: section.count("max_pending", 1..=100_000_000).unwrap_or(100_000),
             rules: rules
-                .iter()
+                .all()
                 .map(|rule| chosen.as_ref().is_none_or(|names| names.contains(&rule.name)))
                 .collect(),
             is_cache,
+            updating: Updating::Never,
             budget: Rate::read_budget(section),
             widening: section
                 .choice(

@@ -103,7 +103,7 @@ impl Outbox {
             trouble: None,
         };
         Outbox {
-            reach: rules.iter().map(|rule| Reach::of(rule, &lanes, &policy)).collect(),
+            reach: rules.all().map(|rule| Reach::of(rule, &lanes, &policy)).collect(),
             buckets: rates.into_iter().chain(policy.budget.clone()).map(Bucket::new).collect(),
             lanes: lanes.into_iter().map(state).collect(),
             policy,
@@ -146,6 +146,23 @@ impl Outbox {
         if self.is_failing(now) {
             self.shed();
         }
+    }
+
+    /// Purges keys once, when the refill window has passed. False if there is no room for them.
+    pub fn handle_suspects(&mut self, keys: &[Key], now: Moment) -> bool {
+        let keys: Vec<Key> =
+            keys.iter().filter(|key| self.policy.wants(key.rule)).cloned().collect();
+        let has_room = self.repeat_count + keys.len() <= self.max_repeats();
+        if has_room && !keys.is_empty() {
+            self.repeat_count += keys.len();
+            // Their write has been judged already, so they hold back no batch.
+            self.repeats.push_back(Repeat {
+                due: now + self.policy.refill_window,
+                debt: Debt { batch: u64::MAX, since: now, first: false },
+                keys,
+            });
+        }
+        has_room
     }
 
     pub fn poll_call(&mut self, now: Moment) -> Option<Call> {
@@ -207,6 +224,11 @@ impl Outbox {
             .map(|(_, at)| at)
             .chain(repeat.map(|repeat| repeat.due))
             .min()
+    }
+
+    pub fn takes(&self, key: &Key) -> bool {
+        self.policy.wants(key.rule)
+            && self.lanes.iter().any(|state| state.lane.forms.contains(&key.form))
     }
 
     /// Stops waiting for batches to fill, as no more keys will come.
@@ -364,7 +386,9 @@ impl Outbox {
         {
             self.repeat_count -= repeat.keys.len();
             for key in &repeat.keys {
-                self.enqueue(key, repeat.debt);
+                if !self.enqueue(key, repeat.debt) {
+                    self.widen(key.rule, repeat.debt, Some("unfit_key"));
+                }
             }
         }
         if self.repeat_count < before {

@@ -26,6 +26,7 @@ fn outbox(max_pending: usize, window_ms: u64) -> Outbox {
         is_cache: true,
         budget: Vec::new(),
         widening: Widening::Rule,
+        updating: Updating::Never,
     };
     let lane = Lane {
         measure: Arc::new(|key| Some(key.text.len()).filter(|&length| length < 10)),

@@ -1,62 +1,95 @@
-//! Decides how long a stale key stays in the sketch. It is told the time and owns no socket.
+//! Decides what a write costs: whether its keys must be sent, whether to update or invalidate them,
+//! and how long they stay in the sketch. It is told the time and owns no socket.
 
-use std::sync::Mutex;
+mod costs;
+mod counters;
+mod entries;
+mod instances;
+mod latest;
+mod reads;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod ttl;
+
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::config::Section;
-use crate::model::key::{Form, Key};
+use crate::model::key::Key;
 use crate::model::lock;
+use crate::model::problem::Problem;
 use crate::model::time::Moment;
-use crate::rules::Rules;
+use crate::rules::{Rules, Stale};
 use crate::sketch::Sketch;
+use reads::Reads;
+pub use reads::{Fill, Grant, Hot, Judged, Past};
+pub use settings::{Settings, Updating};
+#[cfg(feature = "internals")]
+pub use {
+    costs::Costs,
+    counters::{Counters, Counts},
+    instances::Instances,
+};
 
 /// How long a punctual purge may take beyond its refill window.
 const PUNCTUAL: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    pub bound: Duration,
-    pub max_ttl: Duration,
-    pub refill_window: Duration,
-}
-
-impl Settings {
-    pub fn read(section: &Section) -> Settings {
-        section.choice("reads", &[("assumed", ())]);
-        section.choice("estimator", &[("static", ())]);
-        Settings {
-            bound: section.duration("bound").unwrap_or(Duration::from_millis(10)),
-            max_ttl: section
-                .duration_from("max_ttl", Duration::from_secs(1))
-                .unwrap_or(Duration::from_secs(3600)),
-            refill_window: section.duration("refill_window").unwrap_or(Duration::from_secs(2)),
-        }
-    }
-}
-
-/// Every key counts as cached for `max_ttl`, from the last moment at which a browser could have
-/// been handed its old value.
 pub struct Freshness {
     pub sketch: Sketch,
-    max_ttl: Duration,
-    /// For this long after a write, old values may still be handed out even if all goes well.
-    grace: Duration,
+    pub settings: Settings,
+    reads: Mutex<Reads>,
     /// The last span of writes that was prolonged whole, which takes a pass over the sketch.
     prolonged: Mutex<(Moment, Moment)>,
 }
 
 impl Freshness {
-    pub fn new(settings: &Settings, sketch: Sketch) -> Freshness {
+    pub fn new(settings: Settings, rules: Arc<Rules>, sketch: Sketch, now: Moment) -> Freshness {
         Freshness {
             sketch,
-            max_ttl: settings.max_ttl,
-            grace: settings.refill_window + PUNCTUAL,
+            reads: Mutex::new(Reads::new(settings, rules, now)),
+            settings,
             prolonged: Mutex::default(),
         }
     }
 
-    pub fn handle_write<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, now: Moment) {
-        self.sketch.add(keys, now + self.grace + self.max_ttl);
+    /// What an earlier process knew about fills is gone.
+    pub fn handle_past(&self, past: Past, now: Moment) {
+        lock(&self.reads).handle_past(past, now);
+    }
+
+    /// What the next process must be told about this one.
+    pub fn past(&self) -> Past {
+        lock(&self.reads).past()
+    }
+
+    /// Gives the keys that sinks must get for `stale`, and puts them in the sketch.
+    pub fn judge(&self, stale: Stale, now: Moment) -> Judged {
+        lock(&self.reads).judge(stale, &self.sketch, now)
+    }
+
+    pub fn handle_fill(&self, fill: &Fill, now: Moment) -> Result<Grant, Problem> {
+        lock(&self.reads).handle_fill(fill, &self.sketch, now)
+    }
+
+    pub fn handle_hits<'a>(&self, counts: impl IntoIterator<Item = (&'a str, u64)>, now: Moment) {
+        let mut reads = lock(&self.reads);
+        counts.into_iter().for_each(|(key, count)| reads.handle_hits(key, count, now));
+    }
+
+    /// Shortens TTLs while the sketch or a sink's limit, used up to the share `budget_used`, is strained.
+    pub fn handle_strain(&self, budget_used: f64, now: Moment) {
+        let excess = 1.0 - self.sketch.target() / self.sketch.filter(now).false_positive_rate();
+        lock(&self.reads).strain =
+            [excess, (budget_used - 0.5) * 2.0].map(|fraction| fraction.clamp(0.0, 0.95));
+    }
+
+    pub fn hottest(&self, count: usize, now: Moment) -> Vec<Hot> {
+        lock(&self.reads).hottest(count, now)
+    }
+
+    /// Flags keys for as long as any copy could be cached.
+    pub fn flag<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, now: Moment) {
+        self.sketch.add(keys, self.settings.last_expiry(now));
     }
 
     /// A cache may have served old values of `keys`, written at `written`, until `now`.
@@ -66,31 +99,31 @@ impl Freshness {
         written: Moment,
         now: Moment,
     ) {
-        if now <= written + self.grace {
+        if now <= written + self.settings.grace() {
             return;
         }
-        let mut has_urls = false;
-        self.sketch.add(
-            keys.into_iter()
-                .inspect(|key| has_urls |= !matches!(key.form, Form::Exact | Form::Wide)),
-            now + self.max_ttl,
-        );
+        let (mut has_urls, until) = (false, now + self.settings.max_ttl);
+        self.sketch.add(keys.into_iter().inspect(|key| has_urls |= !key.is_tag()), until);
         // Which keys belong to a URL is no longer known, so all that were written since then stay.
         let mut prolonged = lock(&self.prolonged);
         if has_urls && (written < prolonged.0 || now.seconds_up() > prolonged.1.seconds_up()) {
-            self.sketch.prolong(written + self.max_ttl, now + self.max_ttl);
+            self.sketch.prolong(
+                if self.settings.reported { written } else { written + self.settings.max_ttl },
+                until,
+            );
             *prolonged = (written, now);
         }
     }
 
     /// How often to report keys that a cache still holds, so that they never leave the sketch.
     pub fn renewal_interval(&self) -> Duration {
-        self.max_ttl / 4
+        self.settings.max_ttl / 4
     }
 
-    /// Nothing is known about recent writes, so anything may be stale.
+    /// Nothing is known about recent writes or fills, so anything may be stale and anything cached.
     pub fn handle_loss(&self, rules: &Rules, now: Moment) {
-        self.handle_write(rules.iter().flat_map(|rule| &rule.wide), now);
-        self.sketch.flood(now + self.grace + self.max_ttl);
+        self.handle_past(Past { has_run: true, ..self.past() }, now);
+        self.flag(rules.iter().flat_map(|rule| &rule.wide), now);
+        self.sketch.flood(self.settings.last_expiry(now));
     }
 }

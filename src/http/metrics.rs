@@ -73,6 +73,11 @@ pub fn respond(status: &Status) -> impl IntoResponse + use<> {
         sketch.false_positive_rate,
     );
     page.single("sketch_wide_keys", "Rules that the sketch flags whole.", sketch.wide.len() as f64);
+    page.single(
+        "skipped_total",
+        "Keys that were not sent, as nobody had them cached.",
+        status.skipped as f64,
+    );
     page.single("checkpoints_total", "Times that the state was saved.", status.checkpoints as f64);
     page.family(
         "rule_keys_total",

@@ -2,13 +2,14 @@
 
 mod access;
 mod metrics;
+mod reports;
 mod sketch;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
+use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -132,7 +133,11 @@ pub async fn bind(
             "/metrics",
             get(|State(app): State<Arc<App>>| async move { metrics::respond(&app.live.status()) }),
         )
-        .route("/v1/stale", post(post_stale))
+        .route("/v1/stale", post(reports::post_stale))
+        .route("/v1/fills", post(reports::post_fills))
+        .route("/v1/hits", post(reports::post_hits))
+        .route("/v1/hot", get(reports::get_hot))
+        .layer(DefaultBodyLimit::max(reports::MAX_BODY_BYTES))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
         .route("/v1/sketch", get(get_sketch).options(sketch::preflight))
         .route("/healthz", get("alive\n"))
@@ -147,29 +152,6 @@ pub async fn bind(
                 .unwrap_or_else(|| std::io::ErrorKind::Interrupted.into()),
         )
     })
-}
-
-#[derive(serde::Deserialize)]
-struct Named {
-    keys: Vec<String>,
-}
-
-async fn post_stale(State(app): State<Arc<App>>, Json(named): Json<Named>) -> Response {
-    match named
-        .keys
-        .iter()
-        .map(|text| app.live.rules.recognise(text))
-        .collect::<Result<Vec<_>, _>>()
-    {
-        Ok(keys) => {
-            app.live.freshness.handle_write(keys.iter().flatten(), app.live.clock.now());
-            StatusCode::NO_CONTENT.into_response()
-        }
-        Err(problem) => {
-            (StatusCode::BAD_REQUEST, Json(serde_json::json!({ "error": problem.line() })))
-                .into_response()
-        }
-    }
 }
 
 async fn get_sketch(State(app): State<Arc<App>>, headers: HeaderMap) -> Response {

@@ -19,6 +19,8 @@ impl RuleId {
 pub enum Form {
     /// One cache key: `product:42`.
     Exact,
+    /// One cache key whose value is to be replaced. Only a sink that updates gets this form.
+    Update,
     /// Every key of a rule: `product:*`. Each `*` stands for a placeholder.
     Wide,
     /// One absolute URL.
@@ -44,6 +46,11 @@ impl Key {
         Key { rule, form, text: SmolStr::new(text) }
     }
 
+    /// Whether it has a tag, as opposed to being about URLs.
+    pub fn is_tag(&self) -> bool {
+        matches!(self.form, Form::Exact | Form::Update | Form::Wide)
+    }
+
     /// The host, and the path with its query, of a URL or a prefix.
     pub fn url_parts(&self) -> (&str, &str) {
         let rest = self.text.split_once("://").map_or(&*self.text, |(_, rest)| rest);
@@ -53,7 +60,7 @@ impl Key {
     /// Whether this key stands for the key or the URL `text`.
     pub fn covers(&self, text: &str) -> bool {
         match self.form {
-            Form::Exact | Form::Url => self.text == text,
+            Form::Exact | Form::Update | Form::Url => self.text == text,
             Form::Prefix => text.starts_with(&*self.text),
             Form::Everything => true,
             Form::Wide => {

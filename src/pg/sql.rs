@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
-use tokio_postgres::types::{FromSqlOwned, ToSql};
+use tokio_postgres::types::{Format, FromSqlOwned, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, Config, Row, Statement};
 
 use super::dial::{self, Dialled, Io};
@@ -112,6 +112,31 @@ impl Sql {
         self.request(self.client.query(text, arguments)).await
     }
 
+    pub async fn prepare(&self, text: &str) -> Result<Statement, Problem> {
+        self.request(self.client.prepare(text)).await
+    }
+
+    /// The first column of each row, for arguments that the server reads from their text.
+    pub async fn texts(
+        &self,
+        statement: &Statement,
+        arguments: &[String],
+    ) -> Result<Vec<String>, Problem> {
+        let arguments: Vec<AsText> = arguments.iter().map(|text| AsText(text)).collect();
+        let rows = self
+            .request(
+                self.client.query(
+                    statement,
+                    &Vec::from_iter(arguments.iter().map(|argument| argument as _)),
+                ),
+            )
+            .await?;
+        rows.iter()
+            .map(|row| row.try_get(0))
+            .collect::<Result<_, _>>()
+            .map_err(|error| self.unexpected(error))
+    }
+
     /// The first column of the first row, if there is one and it is not NULL.
     pub async fn value<T: FromSqlOwned>(
         &self,
@@ -171,6 +196,30 @@ impl Drop for Sql {
             });
         }
     }
+}
+
+#[derive(Debug)]
+struct AsText<'a>(&'a str);
+
+impl ToSql for AsText<'_> {
+    fn to_sql(
+        &self,
+        _: &Type,
+        out: &mut bytes::BytesMut,
+    ) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        out.extend_from_slice(self.0.as_bytes());
+        Ok(IsNull::No)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    fn encode_format(&self, _: &Type) -> Format {
+        Format::Text
+    }
+
+    to_sql_checked!();
 }
 
 /// Stands in for a TLS handshake that `dial` has already made, or has decided against.

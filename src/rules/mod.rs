@@ -3,6 +3,7 @@
 //! [`Rules`] are what the pipeline file says. Compiled against a catalog they give a [`Plan`],
 //! which turns each change into [`Stale`] keys.
 
+mod derived;
 mod explain;
 mod plan;
 mod query;
@@ -16,9 +17,11 @@ use crate::config::Section;
 use crate::model::catalog::TableName;
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::{Place, Problem};
+use derived::{Derived, Link};
+pub use derived::{Fetch, Recipe};
 pub use plan::{Need, Plan, TablePlan};
 use query::QueryRule;
-pub use query::{LookupPlan, Seed};
+pub use query::{LookupPlan, Probe, Seed, Shape};
 pub use stale::{Cause, Stale};
 use template::Template;
 
@@ -29,9 +32,13 @@ pub struct Rule {
     pub place: Place,
     /// The keys that together cover everything of this rule: the wide key, then URL prefixes.
     pub wide: Vec<Key>,
+    /// Greater than that of every rule that it is made from.
+    pub depth: usize,
     /// The key template, then the URL templates.
     templates: Vec<Template>,
     subject: Subject,
+    /// How a record's or a query's value is fetched, if it can be.
+    recipe: Option<Recipe>,
     /// Whether the user accepts wide keys where the source lacks a value.
     accepts_wide: bool,
 }
@@ -40,11 +47,13 @@ pub struct Rule {
 enum Subject {
     Record(TableName),
     Query(QueryRule),
+    Derived(Derived),
 }
 
 #[derive(Debug, Default)]
 pub struct Rules {
     rules: Vec<Rule>,
+    links: Vec<Link>,
     /// Includes the names of rules with errors, so that those are reported only once.
     names: Vec<String>,
 }
@@ -52,16 +61,16 @@ pub struct Rules {
 impl Rules {
     pub fn read(file: &Section) -> Rules {
         let mut rules = Rules::default();
-        for kind in ["records", "queries"] {
+        for kind in ["records", "queries", "derived"] {
             for (name, section) in file.sections(kind) {
                 if rules.names.contains(&name) {
                     section.report(
                         "",
-                        Problem::error("a record rule has this name too", "rename one of them"),
+                        Problem::error("another rule has this name too", "rename one of them"),
                     );
                 }
                 let id = RuleId(rules.rules.len() as u32);
-                rules.rules.extend(Rule::read(id, &name, &section, kind == "queries"));
+                rules.rules.extend(Rule::read(id, &name, &section, kind));
                 rules.names.push(name);
             }
         }
@@ -74,10 +83,30 @@ impl Rules {
                 ),
             );
         }
+        // With a rule missing for its own errors, inputs would be blamed for them too.
+        if rules.rules.len() == rules.names.len() {
+            rules.link(|problem| file.report("derived", problem));
+        }
+        let id = RuleId(rules.rules.len() as u32);
+        let key = Template::key("entry:{name}").expect("a valid template");
+        rules.rules.push(Rule::new(
+            id,
+            derived::ENTRY_RULE,
+            file.place(""),
+            vec![key],
+            Subject::Derived(Derived::default()),
+        ));
+        rules.names.push(derived::ENTRY_RULE.into());
         rules
     }
 
+    /// The rules in the file.
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().take(self.rules.len().saturating_sub(1))
+    }
+
+    /// Those, and last the rule of entries that belong to no other.
+    pub fn all(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter()
     }
 
@@ -119,6 +148,7 @@ impl Rules {
                     rule.templates.iter().flat_map(Template::placeholders).cloned().collect()
                 }
                 Subject::Query(query) => query.identifiers(),
+                Subject::Derived(_) => BTreeSet::new(),
             };
             rule.tables()
                 .into_iter()
@@ -141,40 +171,82 @@ impl std::ops::Index<RuleId> for Rules {
 }
 
 impl Rule {
-    fn read(id: RuleId, name: &str, section: &Section, is_query: bool) -> Option<Rule> {
-        let key = section.require("key", r#""product:{id}""#).parsed("key", Template::key);
-        let has_key = key.is_some();
-        let templates: Vec<Template> = key
-            .into_iter()
-            .chain(section.list("urls", Template::url).unwrap_or_default())
-            .collect();
-        let accepts_wide =
-            section.choice("missing_old", &[("error", false), ("wide", true)]).unwrap_or(false);
-        let subject = if is_query {
-            Subject::Query(QueryRule::read(section, &templates)?)
-        } else {
-            Subject::Record(
-                section
-                    .require("table", r#""public.products""#)
-                    .parsed("table", TableName::parse)?,
-            )
-        };
+    fn new(
+        id: RuleId,
+        name: &str,
+        place: Place,
+        templates: Vec<Template>,
+        subject: Subject,
+    ) -> Rule {
         let wide = templates.iter().map(|template| template.wide(id)).collect();
-        has_key.then(|| Rule {
+        Rule {
             id,
             name: name.to_owned(),
-            place: section.place(""),
+            place,
             wide,
+            depth: 0,
             templates,
             subject,
+            recipe: None,
+            accepts_wide: false,
+        }
+    }
+
+    fn read(id: RuleId, name: &str, section: &Section, kind: &str) -> Option<Rule> {
+        let key = section.require("key", r#""product:{id}""#).parsed("key", Template::key);
+        let templates: Vec<Template> = key
+            .iter()
+            .cloned()
+            .chain(section.list("urls", Template::url).unwrap_or_default())
+            .collect();
+        let accepts_wide = kind != "derived"
+            && section.choice("missing_old", &[("error", false), ("wide", true)]).unwrap_or(false);
+        let (subject, recipe) = match kind {
+            "records" => {
+                let columns = section
+                    .list("columns", |column| Ok(column.to_owned()))
+                    .filter(|columns| !columns.is_empty());
+                let table = section
+                    .require("table", r#""public.products""#)
+                    .parsed("table", TableName::parse)?;
+                let recipe = key
+                    .as_ref()
+                    .zip(columns)
+                    .map(|(key, columns)| Recipe::of_record(&table, key, &columns));
+                (Subject::Record(table), recipe)
+            }
+            "queries" => {
+                let query = QueryRule::read(section, &templates)?;
+                let recipe = key.as_ref().and_then(|key| query.recipe(key));
+                (Subject::Query(query), recipe)
+            }
+            _ => (Subject::Derived(Derived::read(section, key.as_ref())), None),
+        };
+        key.map(|_| Rule {
+            recipe,
             accepts_wide,
+            ..Rule::new(id, name, section.place(""), templates, subject)
         })
+    }
+
+    /// Whether its keys are matched against the instances that fills name.
+    pub fn has_instances(&self) -> bool {
+        matches!(&self.subject, Subject::Query(query) if query.instances)
+    }
+
+    /// The parameter values in such a key, if it can be read in only one way.
+    pub fn instance(&self, key: &str) -> Option<Vec<String>> {
+        let [values] =
+            <[_; 1]>::try_from(self.has_instances().then(|| self.templates[0].readings(key))?)
+                .ok()?;
+        Some(values.into_iter().map(str::to_owned).collect())
     }
 
     fn tables(&self) -> Vec<TableName> {
         match &self.subject {
             Subject::Record(table) => vec![table.clone()],
             Subject::Query(query) => query.tables().collect(),
+            Subject::Derived(_) => Vec::new(),
         }
     }
 

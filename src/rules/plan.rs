@@ -56,6 +56,7 @@ impl Plan {
                     catalog.find(name).and_then(|table| plan.add_record(rule, table))
                 }
                 Subject::Query(query) => plan.add_query(rule, query, catalog),
+                Subject::Derived(_) => continue,
             };
             let problems = added.unwrap_or_else(|problem| {
                 plan.add_broken(rule, catalog);

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use super::query::Lookup;
+use super::query::{Lookup, Probe};
 use super::template::Template;
 use crate::model::key::{Key, RuleId};
 use crate::model::value::Kind;
@@ -27,6 +27,7 @@ pub enum Cause {
     Coarse,
     FanOut,
     LookupFailed,
+    Untracked,
 }
 
 impl Cause {
@@ -43,6 +44,7 @@ impl Cause {
             Cause::Coarse => "coarse",
             Cause::FanOut => "fan_out",
             Cause::LookupFailed => "lookup_failed",
+            Cause::Untracked => "untracked",
         }
     }
 }
@@ -70,13 +72,17 @@ pub struct Stale {
     pub wide: Vec<(RuleId, Cause)>,
     /// Keys that only the database can tell. The source resolves them after its gate.
     pub lookups: Vec<Lookup>,
+    /// Rows to be matched against the instances that are cached.
+    pub probes: Vec<Probe>,
     scratch: String,
 }
 
 impl Stale {
     /// The keys, and the rows that wait for a lookup.
     pub fn size(&self) -> usize {
-        self.keys.len() + self.lookups.iter().map(|lookup| lookup.seeds.len()).sum::<usize>()
+        self.keys.len()
+            + self.probes.len()
+            + self.lookups.iter().map(|lookup| lookup.seeds.len()).sum::<usize>()
     }
 
     pub fn is_wide(&self, rule: RuleId) -> bool {
@@ -108,12 +114,22 @@ impl Stale {
                 combination /= choices.len();
                 choice.as_ref()
             });
-            template.fill(chosen, &mut self.scratch);
-            if self.scratch.len() > MAX_KEY_BYTES {
-                self.widen(rule, Cause::LargeValue);
-            } else {
-                self.keys.push(Key::new(rule, template.form(), &self.scratch));
-            }
+            self.add_one(rule, template, chosen);
+        }
+    }
+
+    #[inline]
+    pub(super) fn add_one<'a>(
+        &mut self,
+        rule: RuleId,
+        template: &Template,
+        values: impl Iterator<Item = &'a str>,
+    ) {
+        template.fill(values, &mut self.scratch);
+        if self.scratch.len() > MAX_KEY_BYTES {
+            self.widen(rule, Cause::LargeValue);
+        } else {
+            self.keys.push(Key::new(rule, template.form(), &self.scratch));
         }
     }
 }

@@ -123,6 +123,36 @@ impl Template {
         }
     }
 
+    /// The values with which this template gives `key`: none, one way, or the first two of several.
+    pub fn readings<'a>(&self, key: &'a str) -> Vec<Vec<&'a str>> {
+        const MAX_STEPS: usize = 10_000;
+        let mut readings = Vec::new();
+        let mut partial =
+            Vec::from_iter(key.strip_prefix(&self.literals[0]).map(|rest| (Vec::new(), rest)));
+        for _ in 0..MAX_STEPS {
+            let Some((values, rest)) = partial.pop().filter(|_| readings.len() < 2) else {
+                return readings;
+            };
+            match &self.literals[values.len() + 1..] {
+                [] => readings.extend(rest.is_empty().then_some(values)),
+                [last] => partial.extend(
+                    rest.strip_suffix(last).map(|value| ([&values[..], &[value]].concat(), "")),
+                ),
+                [next, ..] => {
+                    let ends = rest
+                        .char_indices()
+                        .map(|(at, _)| at)
+                        .chain([rest.len()])
+                        .filter(|&at| rest[at..].starts_with(next));
+                    partial.extend(ends.map(|at| {
+                        ([&values[..], &[&rest[..at]]].concat(), &rest[at + next.len()..])
+                    }));
+                }
+            }
+        }
+        Vec::new()
+    }
+
     /// The key that covers everything this template can give.
     pub fn wide(&self, rule: RuleId) -> Key {
         match self.form {
@@ -169,6 +199,13 @@ mod tests {
                 "https://shop.example/%C3%A9/".into()
             )
         );
+    }
+
+    #[test]
+    fn keys_read_back_unless_they_are_ambiguous() {
+        let template = Template::key("m:{a}:{b}!").unwrap();
+        assert_eq!(template.readings("m:1:é!"), [["1", "é"]]);
+        assert_eq!([template.readings("m:a:b:c!").len(), template.readings("m:1!").len()], [2, 0]);
     }
 
     #[test]

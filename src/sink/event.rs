@@ -50,7 +50,9 @@ impl Events {
             action: "invalidate",
             rule: &self.rules[key.rule].name,
             subject: match key.form {
-                Form::Exact | Form::Wide | Form::Everything => Subject::Key(&key.text),
+                Form::Exact | Form::Update | Form::Wide | Form::Everything => {
+                    Subject::Key(&key.text)
+                }
                 Form::Url => Subject::Url(&key.text),
                 Form::Prefix => Subject::Prefix(&key.text),
             },

@@ -12,14 +12,14 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::Mutex;
 
-use super::Nodes;
+use super::updating::Cache;
 use crate::config::Section;
 use crate::delivery::{Call, Failure, Lane, Sink};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
-use crate::rules::Rules;
 
 const KEYS_PER_WRITE: usize = 1000;
+const DELETED: &[&str] = &["DELETED", "NOT_FOUND", "HD", "NF"];
 const MAX_TOKEN_BYTES: usize = 250;
 const MAX_LINE_BYTES: u64 = 4096;
 
@@ -34,8 +34,7 @@ struct Link {
     timeout: Duration,
 }
 
-pub fn read(section: &Section, _: &Arc<Rules>) -> Option<Nodes> {
-    section.choice("policy", &[("invalidate", ())]);
+pub fn read(section: &Section) -> Option<Vec<(String, Box<dyn Cache>)>> {
     let timeout = crate::web::timeout(section);
     let servers =
         section.require("servers", r#"["127.0.0.1:11211"]"#).list("servers", |text| match text
@@ -68,13 +67,23 @@ pub fn read(section: &Section, _: &Arc<Rules>) -> Option<Nodes> {
     )
 }
 
-/// The line that deletes `key`, unless it is too long. What the text protocol cannot carry goes in base64.
+/// A key and its flag for a meta command, unless it is too long. What the protocol cannot carry goes in base64.
+fn token(key: &[u8]) -> Option<(Vec<u8>, &'static str)> {
+    let is_plain = key.iter().all(|&byte| byte > b' ' && byte != 0x7F);
+    Some(if is_plain { (key.to_vec(), "") } else { (STANDARD.encode(key).into_bytes(), " b") })
+        .filter(|(token, _)| token.len() <= MAX_TOKEN_BYTES)
+}
+
+fn meta_command(verb: &str, key: &[u8], arguments: &str) -> Option<Vec<u8>> {
+    let (token, flag) = token(key)?;
+    Some([verb.as_bytes(), b" ", &token, arguments.as_bytes(), flag.as_bytes(), b"\r\n"].concat())
+}
+
 fn delete_command(key: &[u8]) -> Option<Vec<u8>> {
-    if key.iter().all(|&byte| byte > b' ' && byte != 0x7F) {
-        return (key.len() <= MAX_TOKEN_BYTES).then(|| [b"delete ", key, b"\r\n"].concat());
+    match token(key)? {
+        (token, "") => Some([b"delete ", &token[..], b"\r\n"].concat()),
+        _ => meta_command("md", key, ""),
     }
-    let encoded = STANDARD.encode(key);
-    (encoded.len() <= MAX_TOKEN_BYTES).then(|| format!("md {encoded} b\r\n").into_bytes())
 }
 
 impl Link {
@@ -102,20 +111,18 @@ impl Link {
         }
     }
 
-    /// Sends commands that each have a one-line answer, and checks that each starts as one of `good`.
-    async fn exchange(&mut self, commands: &[Vec<u8>], good: &[&str]) -> io::Result<()> {
+    /// Sends commands that each have a one-line answer, which must start as one of `good`.
+    async fn exchange(&mut self, commands: &[Vec<u8>], good: &[&str]) -> io::Result<Vec<String>> {
         self.write(&commands.concat()).await?;
+        let mut answers = Vec::new();
         for _ in commands {
             let line = self.line().await?;
             if !good.iter().any(|good| line.starts_with(good)) {
                 return Err(unexpected(&line));
             }
+            answers.push(line);
         }
-        Ok(())
-    }
-
-    async fn delete(&mut self, commands: &[Vec<u8>]) -> io::Result<()> {
-        self.exchange(commands, &["DELETED", "NOT_FOUND", "HD", "NF"]).await
+        Ok(answers)
     }
 }
 
@@ -124,18 +131,30 @@ fn unexpected(line: &str) -> io::Error {
 }
 
 impl Memcached {
-    async fn send_on(&self, link: &mut Link, call: &Call) -> io::Result<()> {
-        match call.keys.first().map(|key| key.form) {
-            Some(Form::Everything) => link.exchange(&[b"flush_all\r\n".into()], &["OK"]).await,
-            _ => {
-                link.delete(
-                    &call
-                        .keys
-                        .iter()
-                        .filter_map(|key| delete_command(key.text.as_bytes()))
-                        .collect::<Vec<_>>(),
-                )
+    async fn exchange(&self, commands: &[Vec<u8>], good: &[&str]) -> Result<Vec<String>, Problem> {
+        let mut slot = self.link.lock().await;
+        // After an error its answers may be out of step, so it is put back only on success.
+        let mut link = match slot.take() {
+            Some(link) => link,
+            None => Link::open(&self.server, self.timeout)
                 .await
+                .map_err(|error| self.explain(&error))?,
+        };
+        let answers = link.exchange(commands, good).await.map_err(|error| self.explain(&error))?;
+        *slot = Some(link);
+        Ok(answers)
+    }
+
+    /// The server's own Unix time.
+    async fn time(&self) -> io::Result<i64> {
+        let mut link = Link::open(&self.server, self.timeout).await?;
+        link.write(b"stats\r\n").await?;
+        loop {
+            let line = link.line().await?;
+            match line.strip_prefix("STAT time ") {
+                Some(time) => return time.parse().map_err(|_| unexpected(&line)),
+                None if !line.starts_with("STAT") => return Err(unexpected(&line)),
+                None => {}
             }
         }
     }
@@ -152,7 +171,7 @@ impl Memcached {
         loop {
             let line = listing.line().await?;
             if line == "END" || commands.len() >= KEYS_PER_WRITE {
-                deleting.delete(&std::mem::take(&mut commands)).await?;
+                deleting.exchange(&std::mem::take(&mut commands), DELETED).await?;
             }
             if line == "END" {
                 return Ok(());
@@ -192,30 +211,72 @@ impl Sink for Memcached {
     }
 
     async fn send(&self, call: &Call) -> Result<(), Failure> {
-        let sent = async {
-            if call.keys.iter().any(|key| key.form == Form::Wide) {
-                return self.sweep(&call.keys).await;
+        let sent = match call.keys.first().map(|key| key.form) {
+            Some(Form::Wide) => self.sweep(&call.keys).await.map_err(|error| self.explain(&error)),
+            Some(Form::Everything) => {
+                self.exchange(&[b"flush_all\r\n".into()], &["OK"]).await.map(drop)
             }
-            let mut slot = self.link.lock().await;
-            // After an error its answers may be out of step, so it is put back only on success.
-            let mut link = match slot.take() {
-                Some(link) => link,
-                None => Link::open(&self.server, self.timeout).await?,
-            };
-            self.send_on(&mut link, call).await?;
-            *slot = Some(link);
-            Ok(())
+            _ => self
+                .exchange(
+                    &Vec::from_iter(
+                        call.keys.iter().filter_map(|key| delete_command(key.text.as_bytes())),
+                    ),
+                    DELETED,
+                )
+                .await
+                .map(drop),
         };
-        sent.await.map_err(|error| Failure::Failed(self.explain(&error)))
+        sent.map_err(Failure::Failed)
     }
 
     async fn probe(&self) -> Result<(), Problem> {
-        let asked = async {
-            Link::open(&self.server, self.timeout)
-                .await?
-                .exchange(&[b"version\r\n".into()], &["VERSION"])
-                .await
+        self.exchange(&[b"version\r\n".into()], &["VERSION"]).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl Cache for Memcached {
+    /// A stamp is the arguments that replace the item: its CAS id and its expiry. It is empty for an item
+    /// with client flags, which tell of an encoding that is not ours.
+    async fn stamps(&self, keys: &[Key]) -> Result<Vec<Option<String>>, Problem> {
+        // The time is read before the TTLs, so that no number of updates can make an item outlive its expiry.
+        let now = self.time().await.map_err(|error| self.explain(&error))?;
+        let ask = |key: &Key| {
+            meta_command("mg", key.text.as_bytes(), " c t f u").unwrap_or_else(|| b"mn\r\n".into())
         };
-        asked.await.map_err(|error| self.explain(&error))
+        let stamp = |answer: String| {
+            let field = |name| {
+                answer.split(' ').find_map(|field| field.strip_prefix(name)?.parse::<i64>().ok())
+            };
+            let arguments = field('c')
+                .zip(field('t'))
+                .filter(|_| field('f') == Some(0))
+                .map(|(cas, ttl)| format!(" C{cas} T{}", if ttl < 0 { 0 } else { now + ttl }));
+            answer.starts_with("HD").then(|| arguments.unwrap_or_default())
+        };
+        Ok(self
+            .exchange(&Vec::from_iter(keys.iter().map(ask)), &["HD", "EN", "MN"])
+            .await?
+            .into_iter()
+            .map(stamp)
+            .collect())
+    }
+
+    async fn replace(&self, updates: &[(&Key, &str, &[u8])]) -> Result<Vec<bool>, Problem> {
+        let set = |(key, stamp, value): &(&Key, &str, &[u8])| match meta_command(
+            "ms",
+            key.text.as_bytes(),
+            &format!(" {}{stamp}", value.len()),
+        ) {
+            Some(command) if !stamp.is_empty() => [&command, *value, b"\r\n"].concat(),
+            _ => b"mn\r\n".into(),
+        };
+        let answers = self
+            .exchange(
+                &Vec::from_iter(updates.iter().map(set)),
+                &["HD", "NS", "EX", "NF", "MN", "SERVER_ERROR"],
+            )
+            .await?;
+        Ok(answers.iter().map(|answer| answer.starts_with("HD")).collect())
     }
 }

@@ -10,6 +10,7 @@ mod nginx;
 mod redis;
 mod rehearsal;
 mod stdout;
+mod updating;
 mod varnish;
 mod webhook;
 
@@ -17,10 +18,13 @@ use std::sync::Arc;
 
 use crate::config::Section;
 use crate::delivery::{Destination, Policy, Sink};
-use crate::freshness;
+use crate::freshness::{self, Updating};
 use crate::model::problem::{Place, Problem};
+use crate::pg::Address;
 use crate::rules::Rules;
+use crate::values::Values;
 pub use rehearsal::rehearse;
+use updating::{Cache, Updater};
 
 /// The servers of one `[sinks.*]` table, each with a label. Every server has its own outbox, so one
 /// that is down delays no other.
@@ -28,13 +32,22 @@ type Nodes = Vec<(String, Box<dyn Sink>)>;
 
 type Reader = fn(&Section, &Arc<Rules>) -> Option<Nodes>;
 
+/// Reads the servers of a cache whose values can be replaced.
+type CacheReader = fn(&Section) -> Option<Vec<(String, Box<dyn Cache>)>>;
+
+#[derive(Clone, Copy)]
+enum Kind {
+    /// With whether it is a cache.
+    Plain(Reader, bool),
+    Updatable(CacheReader),
+}
+
+const UPDATABLE: &[(&str, CacheReader)] = &[("redis", redis::read), ("memcached", memcached::read)];
 const CACHE: bool = true;
 const FEED: bool = false;
 const TYPES: &[(&str, (Reader, bool))] = &[
     ("varnish", (varnish::read, CACHE)),
     ("nginx", (nginx::read, CACHE)),
-    ("redis", (redis::read, CACHE)),
-    ("memcached", (memcached::read, CACHE)),
     ("webhook", (webhook::read, FEED)),
     ("stdout", (stdout::read, FEED)),
     #[cfg(feature = "kafka")]
@@ -48,17 +61,28 @@ pub fn read(
     file: &Section,
     defaults: &freshness::Settings,
     rules: &Arc<Rules>,
+    database: Option<&Address>,
 ) -> Vec<(Place, Destination)> {
     let mut destinations = Vec::new();
     for (name, section) in file.sections("sinks") {
-        let Some((reader, is_cache)) =
-            section.require("type", r#""varnish""#).choice("type", &[TYPES, cdn::TYPES].concat())
-        else {
+        let plain = TYPES
+            .iter()
+            .chain(cdn::TYPES)
+            .map(|&(name, (reader, is_cache))| (name, Kind::Plain(reader, is_cache)));
+        let types = Vec::from_iter(
+            plain.chain(UPDATABLE.iter().map(|&(name, reader)| (name, Kind::Updatable(reader)))),
+        );
+        let Some(kind) = section.require("type", r#""varnish""#).choice("type", &types) else {
             section.ignore_rest();
             continue;
         };
-        let policy = Policy::read(&section, is_cache, defaults, rules);
-        let nodes = reader(&section, rules).unwrap_or_default();
+        let mut policy =
+            Policy::read(&section, !matches!(kind, Kind::Plain(_, FEED)), defaults, rules);
+        let nodes = match kind {
+            Kind::Plain(reader, _) => reader(&section, rules),
+            Kind::Updatable(reader) => read_cache(&section, reader, &mut policy, rules, database),
+        };
+        let nodes = nodes.unwrap_or_default();
         let several = nodes.len() > 1;
         for (label, sink) in nodes {
             let name = if several { format!("{name}@{label}") } else { name.clone() };
@@ -79,6 +103,45 @@ pub fn read(
         }
     }
     destinations
+}
+
+fn read_cache(
+    section: &Section,
+    reader: CacheReader,
+    policy: &mut Policy,
+    rules: &Arc<Rules>,
+    database: Option<&Address>,
+) -> Option<Nodes> {
+    let policies = [
+        ("invalidate", Updating::Never),
+        ("update", Updating::Always),
+        ("adaptive", Updating::Adaptive),
+    ];
+    policy.updating = section.choice("policy", &policies).unwrap_or(Updating::Never);
+    let caches = reader(section)?.into_iter();
+    if policy.updating == Updating::Never {
+        return Some(caches.map(|(label, cache)| (label, cache as Box<dyn Sink>)).collect());
+    }
+    let chosen: Vec<_> =
+        rules.iter().map(|rule| rule.id).filter(|&rule| policy.wants(rule)).collect();
+    for rule in chosen.iter().map(|&rule| &rules[rule]).filter(|rule| rule.recipe().is_none()) {
+        section.report("policy", Problem::warning(
+            format!("rule `{}` has no value to store, so its keys are invalidated", rule.name),
+            "give a record its `columns`, a query a key with all of its parameters, or a derived rule `sql` or `url`",
+        ));
+    }
+    let values = Arc::new(Values::new(
+        Arc::clone(rules),
+        database.cloned(),
+        http::Client::read(&section.section("application"))?,
+    ));
+    let updater = |cache| Updater {
+        cache,
+        values: Arc::clone(&values),
+        rules: Arc::clone(rules),
+        chosen: chosen.clone(),
+    };
+    Some(caches.map(|(label, cache)| (label, Box::new(updater(cache)) as Box<dyn Sink>)).collect())
 }
 
 /// One sink for `url`, or for each of `urls`.

@@ -1,26 +1,41 @@
 //! Redis: exact keys are unlinked; a wide key becomes a paced SCAN on every primary.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use futures_util::future::try_join_all;
+use redis::Script;
 
-use super::{Nodes, single};
+use super::updating::Cache;
 use crate::config::Section;
 use crate::delivery::{Call, Failure, Lane, Sink};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
 use crate::redis::{Connection, Node};
-use crate::rules::Rules;
 
 const KEYS_PER_COMMAND: usize = 1000;
 
+/// A value's digest is its stamp. One that is no string gets a stamp that never matches, and so is deleted.
+static STAMP: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local held = redis.pcall('GET', KEYS[1]) if type(held) == 'string' then return redis.sha1hex(held) end return held and 'other'",
+    )
+});
+static REPLACE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local held = redis.pcall('GET', KEYS[1])
+        if type(held) ~= 'string' or redis.sha1hex(held) ~= ARGV[1] then return 0 end
+        redis.call('SET', KEYS[1], ARGV[2], 'KEEPTTL')
+        return 1",
+    )
+});
+
 struct Redis(Connection);
 
-pub fn read(section: &Section, _: &Arc<Rules>) -> Option<Nodes> {
-    section.choice("policy", &[("invalidate", ())]);
-    single(Redis(Connection::read(section)?))
+pub fn read(section: &Section) -> Option<Vec<(String, Box<dyn Cache>)>> {
+    Some(vec![(String::new(), Box::new(Redis(Connection::read(section)?)))])
 }
 
 impl Redis {
@@ -107,5 +122,23 @@ impl Sink for Redis {
             Err(problem) if problem.cause.contains("permission") => Ok(()),
             result => result,
         }
+    }
+}
+
+#[async_trait]
+impl Cache for Redis {
+    async fn stamps(&self, keys: &[Key]) -> Result<Vec<Option<String>>, Problem> {
+        let calls: Vec<_> = keys.iter().map(|key| STAMP.key(key.text.as_str())).collect();
+        try_join_all(calls.iter().map(|call| self.0.invoke(call))).await
+    }
+
+    async fn replace(&self, updates: &[(&Key, &str, &[u8])]) -> Result<Vec<bool>, Problem> {
+        let mut calls = Vec::new();
+        for (key, stamp, value) in updates {
+            let mut call = REPLACE.key(key.text.as_str());
+            call.arg(stamp).arg(value);
+            calls.push(call);
+        }
+        try_join_all(calls.iter().map(|call| self.0.invoke(call))).await
     }
 }

@@ -41,7 +41,7 @@ impl Sink for Rehearsal {
                     .or(Some("everything".into()))
             })
             .collect();
-        let line = serde_json::json!({ "sink": self.name, "would_send": items });
+        let line = serde_json::json!({ "sink": self.name, if call.keys.iter().any(|key| key.form == Form::Update) { "would_update" } else { "would_send" }: items });
         writeln!(std::io::stdout(), "{line}").map_err(|error| {
             Failure::Closed(Problem::error(
                 format!("cannot write to standard output: {error}"),

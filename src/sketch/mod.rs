@@ -98,7 +98,7 @@ impl Sketch {
     pub fn add<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, expiry: Moment) {
         let expiry = expiry.seconds_up();
         let mut changed = false;
-        for key in keys.into_iter().filter(|key| matches!(key.form, Form::Exact | Form::Wide)) {
+        for key in keys.into_iter().filter(|key| key.is_tag()) {
             let tag = key.tag();
             for position in positions(tag.as_bytes(), self.hashes, self.cells.len()) {
                 changed |= raise(&self.cells[position], expiry);
@@ -119,6 +119,11 @@ impl Sketch {
         for (tag, _) in self.live_wide(from.saturating_sub(1)) {
             self.note(self.raise_wide(&tag, until));
         }
+    }
+
+    /// The false-positive rate that it is meant to have.
+    pub fn target(&self) -> f64 {
+        self.settings.false_positive_rate
     }
 
     /// Sets every bit until `expiry`.

@@ -19,6 +19,7 @@ use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::position::Position;
 use crate::model::problem::{Place, Problem, Problems};
+use crate::pg::Address;
 use crate::rules::{Rules, Stale};
 
 const MAX_LINE_BYTES: u64 = 16 << 20;
@@ -211,6 +212,10 @@ impl Source for Lines {
         say: Say<'_>,
     ) -> Result<Option<Position>, Problems> {
         self.debezium.setup(rules, apply, say).await.map(|()| None)
+    }
+
+    fn database(&self) -> Option<&Address> {
+        self.debezium.database()
     }
 
     async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {

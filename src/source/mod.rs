@@ -20,6 +20,7 @@ use crate::model::lock;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
 use crate::model::time::{Clock, Moment};
+use crate::pg::Address;
 use crate::rules::{Rules, Stale};
 use crate::sketch::Parts;
 
@@ -39,6 +40,14 @@ pub trait Source: Send + Sync {
         apply: bool,
         say: Say<'_>,
     ) -> Result<Option<Position>, Problems>;
+
+    /// Where current values can be read.
+    fn database(&self) -> Option<&Address>;
+
+    /// Whether this process is sure to see every write.
+    fn is_sole_reader(&self) -> bool {
+        true
+    }
 
     /// What is known about the tables that the rules name.
     async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem>;

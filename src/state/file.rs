@@ -85,6 +85,7 @@ impl Store for FileStore {
     async fn save(&self, checkpoint: Checkpoint<'_>) -> Result<usize, Problem> {
         let state = State {
             position: checkpoint.position,
+            past: checkpoint.past,
             sketch: checkpoint.sketch.snapshot(checkpoint.clock.now()),
         };
         let (folder, file) = (self.folder.clone(), self.file.clone());

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Loaded, State};
+use crate::freshness::Past;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
 use crate::sketch::Snapshot;
@@ -15,6 +16,7 @@ const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 struct Header {
     position: Option<Position>,
+    past: Past,
     hashes: u32,
     cells: usize,
     wide: BTreeMap<String, u32>,
@@ -22,7 +24,8 @@ struct Header {
 
 pub fn encode(state: State) -> Vec<u8> {
     let Snapshot { hashes, cells, wide } = state.sketch;
-    let header = Header { position: state.position, hashes, cells: cells.len(), wide };
+    let header =
+        Header { position: state.position, past: state.past, hashes, cells: cells.len(), wide };
     let header = serde_json::to_vec(&header).expect("the header has only strings as map keys");
     let mut bytes =
         [MAGIC, &VERSION.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header].concat();
@@ -69,6 +72,7 @@ fn decode_body(body: &[u8]) -> Option<State> {
         .collect::<Option<_>>()?;
     Some(State {
         position: header.position,
+        past: header.past,
         sketch: Snapshot { hashes: header.hashes, cells, wide: header.wide },
     })
 }
@@ -87,7 +91,7 @@ mod tests {
             cells: vec![0, 5, 0, 0, 0, 0, 0, 0, 9, u32::MAX],
             wide: [("p:*".into(), 9)].into(),
         };
-        State { position: None, sketch }
+        State { sketch, ..State::default() }
     }
 
     #[test]

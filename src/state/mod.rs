@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use async_trait::async_trait;
 
 use crate::config::Section;
+use crate::freshness::Past;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
 use crate::model::time::Clock;
@@ -23,6 +24,7 @@ pub use forgetful::Forgetful;
 pub struct State {
     pub position: Option<Position>,
     pub sketch: Snapshot,
+    pub past: Past,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -36,6 +38,7 @@ pub enum Loaded {
 pub struct Checkpoint<'a> {
     pub position: Option<Position>,
     pub sketch: &'a Sketch,
+    pub past: Past,
     pub clock: Clock,
     /// Called, before the save completes, if what other instances saved turns out to be lost.
     pub on_loss: &'a (dyn Fn() + Sync),

@@ -68,7 +68,7 @@ impl RedisStore {
 
     async fn exchange(
         &self,
-        Checkpoint { position, sketch, clock, on_loss }: Checkpoint<'_>,
+        Checkpoint { position, sketch, past, clock, on_loss }: Checkpoint<'_>,
     ) -> Result<usize, Problem> {
         let mut known = self.known.lock().await;
         let position =
@@ -83,7 +83,11 @@ impl RedisStore {
                 true => Default::default(),
                 false => (
                     format!("{}-{}", std::process::id(), clock.now().0),
-                    format::encode(State { position: None, sketch: sketch.snapshot(clock.now()) }),
+                    format::encode(State {
+                        position: None,
+                        past,
+                        sketch: sketch.snapshot(clock.now()),
+                    }),
                 ),
             };
             let mut call = EXCHANGE.key(&self.key);

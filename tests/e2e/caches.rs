@@ -42,6 +42,13 @@ impl Memcached {
         assert!(self.ask("ms", key, " 1FLAG\r\nx"));
     }
 
+    /// The first lines of the answer to a command.
+    pub fn lines(&self, command: &str, count: usize) -> Vec<String> {
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        write!(stream, "{command}\r\n").unwrap();
+        BufReader::new(stream).lines().take(count).map(Result::unwrap).collect()
+    }
+
     pub fn has(&self, key: &str) -> bool {
         self.ask("mg", key, "FLAG")
     }

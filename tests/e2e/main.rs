@@ -14,11 +14,13 @@ mod kafka;
 mod manual;
 mod queries;
 mod races;
+mod reads;
 mod rows;
 mod shop;
 mod sketch;
 mod slot;
 mod support;
+mod updates;
 
 /// One table and one rule, for tests that are about something else.
 const ITEMS: &str = "CREATE TABLE items (id int PRIMARY KEY, value text)";

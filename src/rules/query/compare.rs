@@ -47,7 +47,7 @@ pub fn operand(kind: &Kind, term: &Term) -> Option<Term> {
 }
 
 /// The canonical text of a literal, if it is written in a way that no setting can change.
-fn literal(kind: &Kind, text: &str) -> Option<String> {
+pub fn literal(kind: &Kind, text: &str) -> Option<String> {
     let is_date = |text: &str| {
         text.len() == 10 && text.as_bytes()[4] == b'-' && text.parse::<jiff::civil::Date>().is_ok()
     };
@@ -112,6 +112,7 @@ pub fn elements(array: &Term) -> Option<Vec<Term>> {
 }
 
 /// Whether `left op right` is true. `None` if that cannot be told, as for the order of texts.
+#[inline]
 pub fn holds(kind: &Kind, left: &str, op: Op, right: &str) -> Option<bool> {
     let equal = match kind {
         Kind::Text | Kind::Enum | Kind::Uuid | Kind::Bytes => left == right,
@@ -150,9 +151,11 @@ fn order(kind: &Kind, left: &str, right: &str) -> Option<Ordering> {
             let truth = |text: &str| text.starts_with(['t', 'f']).then(|| text.starts_with('t'));
             Some(truth(left)?.cmp(&truth(right)?))
         }
-        Kind::Integer | Kind::Numeric { .. } => {
-            Some(Decimal::parse(left)?.compare(&Decimal::parse(right)?))
-        }
+        Kind::Integer | Kind::Numeric { .. } => match short_decimal(left).zip(short_decimal(right))
+        {
+            Some((left, right)) => Some(left.cmp(&right)),
+            None => Some(Decimal::parse(left)?.compare(&Decimal::parse(right)?)),
+        },
         Kind::Date | Kind::Timestamp { .. } | Kind::TimestampTz => {
             Some(time_parts(left)?.cmp(&time_parts(right)?))
         }
@@ -168,7 +171,24 @@ fn time_parts(text: &str) -> Option<(&str, &str)> {
     Some((date, time.get(1..).unwrap_or_default().trim_end_matches("+00").trim_end_matches('Z')))
 }
 
-/// A plain decimal, compared digit by digit, so that nothing is rounded or allocated.
+/// An unsigned decimal with at most twelve digits before its point and six after, in millionths.
+fn short_decimal(text: &str) -> Option<u64> {
+    let (mut value, mut length) = (0, 0);
+    for byte in text.bytes().take(12).take_while(u8::is_ascii_digit) {
+        (value, length) = (value * 10 + u64::from(byte - b'0'), length + 1);
+    }
+    let fraction = match &text.as_bytes()[length..] {
+        [] if length > 0 => &[],
+        [b'.', fraction @ ..] if length > 0 && fraction.len() <= 6 => fraction,
+        _ => return None,
+    };
+    let value = fraction.iter().try_fold(value, |value, byte| {
+        byte.is_ascii_digit().then(|| value * 10 + u64::from(byte - b'0'))
+    })?;
+    Some(value * [1_000_000, 100_000, 10_000, 1000, 100, 10, 1][fraction.len()])
+}
+
+/// A plain decimal of any length, compared digit by digit, so that nothing is rounded or allocated.
 struct Decimal<'a> {
     negative: bool,
     whole: &'a [u8],
@@ -247,11 +267,13 @@ mod tests {
             "-9.5",
             "-0.01",
             "0",
+            "0.0000001",
             "0.001",
             "0.01",
             "1",
             "9.99",
             "10",
+            "999999999999.999999",
             "9007199254740992",
             "9007199254740993",
         ];

@@ -10,9 +10,11 @@ use std::sync::Arc;
 use super::evaluate::Binding;
 use super::logic::{Cond, Field, Op, Term};
 use super::lookup::LookupPlan;
+use super::range::{Shape, is_ranked};
 use super::trigger::{Effect, Trigger};
 use super::{Keying, QueryRule};
 use crate::model::catalog::Table;
+use crate::model::key::Form;
 use crate::model::value::Kind;
 
 /// How often one condition may be split at an OR. What remains unsplit is merely less precise.
@@ -33,7 +35,9 @@ impl Deriver<'_> {
         while let Some(cond) = waiting.pop_front() {
             let Some(mut conds) = settle(cond) else { continue };
             let route = self.route(occurrence, &conds);
+            let by_range = route.is_err().then(|| self.by_range(occurrence, &conds)).flatten();
             if route.is_err()
+                && by_range.is_none()
                 && splits < MAX_SPLITS
                 && let Some(Cond::Any(branches)) =
                     self.worth_splitting(&conds).map(|index| conds.remove(index))
@@ -50,7 +54,7 @@ impl Deriver<'_> {
             let effect = match route {
                 Ok((bindings, path)) if path.len() == 1 => Effect::Keys(renumber(&bindings, &path)),
                 Ok((bindings, path)) => Effect::Lookup(self.lookup(&cond, &bindings, &path)),
-                Err(reason) => Effect::Wide(reason),
+                Err(reason) => by_range.unwrap_or(Effect::Wide(reason)),
             };
             self.found.push((
                 occurrence,
@@ -119,6 +123,39 @@ impl Deriver<'_> {
             path.extend(way.iter().filter(|step| !path.contains(step)).collect::<Vec<_>>());
         }
         Ok((bindings, path))
+    }
+
+    /// For a row that has every placeholder's column, though it only bounds some of them.
+    fn by_range(&self, occurrence: usize, conds: &[Cond]) -> Option<Effect> {
+        let is_own = |term: &Term| {
+            term.field()
+                .is_some_and(|field| field.occurrence == occurrence && field.column.streamed)
+        };
+        let range = |cond: &Cond, name: &str| match cond {
+            Cond::Compare(
+                term,
+                op @ (Op::Lt | Op::Le | Op::Gt | Op::Ge),
+                parameter @ Term::Param { element: false, .. },
+            ) if is_own(term) && self.query.is_parameter(parameter, name) => Some((
+                Some((*op, term.kind().filter(|kind| is_ranked(kind))?.clone())),
+                Binding { term: term.clone(), elements: false },
+            )),
+            _ => None,
+        };
+        let placeholder = |name: &String| {
+            let equal = conds
+                .iter()
+                .filter_map(|cond| self.binding(cond, name))
+                .find(|binding| is_own(&binding.term));
+            equal
+                .map(|binding| (None, binding))
+                .or_else(|| conds.iter().find_map(|cond| range(cond, name)))
+        };
+        let template = Some(&self.keying.template)
+            .filter(|template| self.query.instances && template.form() == Form::Exact)?;
+        let (shape, bindings): (Vec<_>, Vec<_>) =
+            template.placeholders().iter().map(placeholder).collect::<Option<_>>()?;
+        Some(Effect::Instances(Arc::new(Shape(shape)), renumber(&bindings, &[occurrence])))
     }
 
     fn binding(&self, cond: &Cond, name: &str) -> Option<Binding> {

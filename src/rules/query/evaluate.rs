@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use super::compare;
-use super::logic::{Cond, Function, Op, Term};
+use super::logic::{Cond, Field, Function, Op, Term};
 use crate::model::change::Cell;
 use crate::model::value::{Kind, array_elements};
 use crate::rules::stale::{Spellings, spell};
@@ -23,12 +23,26 @@ pub struct Binding {
 }
 
 /// False only if the condition is surely not TRUE.
+#[inline]
 pub fn may_hold(cond: &Cond, rows: Rows) -> bool {
-    judge(cond, rows) != Some(false)
+    cond.conjuncts().iter().all(|part| judge(part, rows) != Some(false))
 }
 
 /// Whether the condition is TRUE, if that can be told.
+#[inline]
 pub fn judge(cond: &Cond, rows: Rows) -> Option<bool> {
+    // Nearly every atom has this shape, which needs no copies and no call.
+    let Cond::Compare(Term::Field(field), op, Term::Const { text: right, kind: Some(kind) }) = cond
+    else {
+        return judge_any_shape(cond, rows);
+    };
+    match &rows[field.occurrence][field.index] {
+        Cell::Text(left) => compare::holds(kind, left, *op, right),
+        cell => matches!(cell, Cell::Null).then_some(false),
+    }
+}
+
+fn judge_any_shape(cond: &Cond, rows: Rows) -> Option<bool> {
     let test = |left: &Term, right: &Term, test: &dyn Fn(&Kind, &str, &str) -> Option<bool>| match (
         value(left, rows),
         value(right, rows),
@@ -50,13 +64,6 @@ pub fn judge(cond: &Cond, rows: Rows) -> Option<bool> {
         Cond::Branch(..) => None,
         Cond::IsNull(term) => is_null(term),
         Cond::NotNull(term) => is_null(term).map(|null| !null),
-        // Nearly every comparison has this shape, and needs no copies.
-        Cond::Compare(Term::Field(field), op, Term::Const { text: right, kind: Some(kind) }) => {
-            match &rows[field.occurrence][field.index] {
-                Cell::Text(left) => compare::holds(kind, left, *op, right),
-                cell => (*cell == Cell::Null).then_some(false),
-            }
-        }
         Cond::Compare(left, op, right) => {
             test(left, right, &|kind, left, right| compare::holds(kind, left, *op, right))
         }
@@ -140,6 +147,17 @@ fn member<'a>(object: &'a str, name: &str) -> Option<Option<&'a str>> {
 }
 
 impl Binding {
+    /// The column, if its text goes into keys as it is.
+    pub fn plain_field(&self) -> Option<&Field> {
+        let Term::Field(field) = &self.term else { return None };
+        (!self.elements
+            && matches!(
+                field.column.kind,
+                Kind::Integer | Kind::Text | Kind::Uuid | Kind::Enum | Kind::Untyped
+            ))
+        .then_some(field)
+    }
+
     /// Adds each text that the placeholder may have; none for NULL. Gives `None` if that is unknown.
     pub fn spell<'a>(&'a self, rows: Rows<'a>, out: &mut Spellings<'a>) -> Option<()> {
         // Beyond ASCII, case depends on the server's locale, so every locale's answer is a key.

@@ -13,6 +13,7 @@ mod expression;
 mod from;
 mod logic;
 mod lookup;
+mod range;
 mod references;
 mod scope;
 mod select;
@@ -30,10 +31,12 @@ use sqlparser::ast::{
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::Parser;
 
+use super::Recipe;
 use super::stale::{Cause, Spellings, Stale};
 use super::template::Template;
 use crate::config::Section;
 use crate::model::catalog::{Catalog, Table, TableName};
+use crate::model::change::Cell;
 use crate::model::key::{Form, RuleId};
 use crate::model::problem::{Problem, suggest};
 use analysis::Analysis;
@@ -41,12 +44,16 @@ use derive::Deriver;
 use evaluate::{Binding, Rows};
 use logic::{Cond, Term};
 pub use lookup::{Lookup, LookupPlan, Seed};
+pub use range::{Probe, Shape};
 pub use trigger::{Effect, Mask, Trigger, Verdict, mask};
 
 #[derive(Debug)]
 pub struct QueryRule {
     /// `None` if the SQL does not parse and the user has listed its tables instead.
     query: Option<Box<Query>>,
+    sql: String,
+    /// Whether range parameters are matched against the instances that fills name.
+    pub instances: bool,
     /// The name of `$1`, `$2` and so on. A name may repeat.
     params: Vec<String>,
     declared: Vec<TableName>,
@@ -107,7 +114,9 @@ impl QueryRule {
                 Problem::error(format!("{{{name}}} is not one of `params`"), remedy),
             );
         }
-        let query = match parse(&sql?) {
+        let instances = section.flag("instances").unwrap_or(false);
+        let sql = sql?;
+        let query = match parse(&sql) {
             Ok(query) => Some(query),
             Err(problem) if declared.is_empty() => {
                 section.report("sql", problem);
@@ -138,6 +147,8 @@ impl QueryRule {
             );
         }
         unknown.is_empty().then_some(QueryRule {
+            sql,
+            instances,
             query,
             params,
             declared,
@@ -145,6 +156,16 @@ impl QueryRule {
             max_fan_out,
             lookup_timeout,
         })
+    }
+
+    /// A key has one value only if it tells every parameter.
+    pub fn recipe(&self, key: &Template) -> Option<Recipe> {
+        let is_told = |name: &String| {
+            key.placeholders().contains(name)
+                && self.params.iter().filter(|other| *other == name).count() == 1
+        };
+        (self.null.is_none() && self.params.iter().all(is_told))
+            .then(|| Recipe::of_query(&self.sql, self.params.clone()))
     }
 
     /// The names to look up in the catalog. Some may turn out to be CTEs or functions.
@@ -248,7 +269,7 @@ impl QueryRule {
         };
         Some(Problem::warning(
             format!("{name} is coarse: changes to it give the wide key, because {reason}"),
-            "leave that parameter out of the key, or accept the wide keys; `purgeline explain` shows more",
+            "leave that parameter out of the key, set instances = true for a range, or accept the wide keys",
         ))
     }
 
@@ -272,6 +293,12 @@ fn without_redundant<'a>(
 
 impl Keying {
     fn add(&self, bindings: &[Binding], rows: Rows, stale: &mut Stale) {
+        if let [binding] = bindings
+            && let Some(Cell::Text(text)) =
+                binding.plain_field().map(|field| &rows[field.occurrence][field.index])
+        {
+            return stale.add_one(self.rule, &self.template, std::iter::once(&**text));
+        }
         let mut values = SmallVec::<[Spellings; 2]>::new();
         let mut known = true;
         for binding in bindings {
@@ -287,6 +314,21 @@ impl Keying {
         } else {
             stale.widen(self.rule, Cause::MissingValue)
         }
+    }
+
+    fn probe(&self, shape: &Arc<Shape>, bindings: &[Binding], rows: Rows, stale: &mut Stale) {
+        let mut values = Vec::new();
+        for (binding, range) in bindings.iter().zip(&shape.0) {
+            let mut spellings = Spellings::new();
+            match (binding.spell(rows, &mut spellings), &spellings[..]) {
+                (Some(()), []) => return,
+                (Some(()), [value, rest @ ..]) if rest.is_empty() || range.is_some() => {
+                    values.push(value.to_string())
+                }
+                _ => return stale.widen(self.rule, Cause::MissingValue),
+            }
+        }
+        stale.probes.push(Probe { rule: self.rule, shape: Arc::clone(shape), values });
     }
 
     fn describe(&self, bindings: &[Binding]) -> String {

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use super::Keying;
 use super::evaluate::{Binding, judge, may_hold};
-use super::logic::Cond;
+use super::logic::{Cond, Term};
 use super::lookup::LookupPlan;
+use super::range::Shape;
 use crate::model::change::{Cell, Change};
 use crate::model::key::RuleId;
 use crate::rules::stale::{Cause, Stale};
@@ -23,6 +24,7 @@ pub fn mask<'a>(columns: impl IntoIterator<Item = &'a usize>) -> Mask {
 pub enum Effect {
     Keys(Vec<Binding>),
     Lookup(Arc<LookupPlan>),
+    Instances(Arc<Shape>, Vec<Binding>),
     /// With the reason.
     Wide(String),
 }
@@ -58,6 +60,14 @@ impl Trigger {
         effect: Effect,
         upholds: Option<BTreeSet<usize>>,
     ) -> Trigger {
+        // A NULL gives no key anyway, so there is no need to test for it.
+        let is_bound = |term: &Term| matches!(&effect, Effect::Keys(bindings) if bindings.iter().any(|binding| binding.term == *term));
+        let filter = Cond::all(
+            filter
+                .into_conjuncts()
+                .into_iter()
+                .filter(|part| !matches!(part, Cond::NotNull(term) if is_bound(term))),
+        );
         let filtered_by = mask(filter.fields().map(|field| &field.index));
         let mut trigger = Trigger {
             keying,
@@ -80,7 +90,7 @@ impl Trigger {
     /// The columns whose values it needs, without which it widens.
     pub fn key_columns(&self) -> Vec<usize> {
         match &self.effect {
-            Effect::Keys(bindings) => bindings
+            Effect::Keys(bindings) | Effect::Instances(_, bindings) => bindings
                 .iter()
                 .filter_map(|binding| binding.term.field())
                 .map(|field| field.index)
@@ -143,6 +153,7 @@ impl Trigger {
         match &self.effect {
             Effect::Keys(bindings) => self.keying.add(bindings, &[row], stale),
             Effect::Lookup(plan) => plan.request(row, stale),
+            Effect::Instances(shape, bindings) => self.keying.probe(shape, bindings, &[row], stale),
             Effect::Wide(_) => stale.widen(self.rule(), Cause::Coarse),
         }
     }
@@ -154,6 +165,9 @@ impl fmt::Display for Trigger {
         match &self.effect {
             Effect::Keys(bindings) => write!(f, " gives {}", self.keying.describe(bindings)),
             Effect::Lookup(plan) => write!(f, " gives {plan}"),
+            Effect::Instances(..) => {
+                write!(f, " gives the keys of the cached instances that it falls in")
+            }
             Effect::Wide(reason) => write!(f, " gives the wide key, because {reason}"),
         }
     }

@@ -72,7 +72,7 @@ impl Vendor for Cloudflare {
 
     async fn purge(&self, api: &Api, order: &Order) -> Result<(), Failure> {
         let body = match order.form {
-            Form::Exact | Form::Wide => json!({ "tags": order.items }),
+            Form::Exact | Form::Update | Form::Wide => json!({ "tags": order.items }),
             Form::Url => json!({ "files": order.items }),
             Form::Prefix => json!({ "prefixes": order.items }),
             Form::Everything => json!({ "purge_everything": true }),

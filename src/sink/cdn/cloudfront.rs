@@ -113,7 +113,7 @@ impl Vendor for CloudFront {
             spell: |key, text| {
                 let path = key.url_parts().1;
                 match key.form {
-                    Form::Exact | Form::Wide => Some(format!("#{text}")),
+                    Form::Exact | Form::Update | Form::Wide => Some(format!("#{text}")),
                     // It cannot take a tilde, encoded or not.
                     _ if path.contains('~') || path.len() >= 4000 => None,
                     Form::Url => Some(path.into()),

@@ -21,6 +21,7 @@ fn outbox(sink: &str) -> Outbox {
             file,
             &crate::freshness::Settings::read(&file.section("freshness")),
             &rules,
+            None,
         )
         .remove(0);
         Outbox::new(to.policy, to.sink.lanes(), to.sink.rates(), rules)

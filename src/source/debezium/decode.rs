@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::avro::{self, AvroSchema};
-use super::event::{Object, Origin, Text};
+use super::event::{Envelope, Object, Origin, Text};
 use super::schema::{Encoding, RowSchema, row_schema};
 use super::tables::Declarations;
 use super::value;
@@ -55,6 +55,7 @@ type Json<'a> = (Cow<'a, str>, Option<Arc<RowSchema>>);
 /// A key or a value without its wrapping.
 #[derive(Default)]
 struct Payload<'a> {
+    json: &'a str,
     object: Object<'a>,
     schema: Option<Arc<RowSchema>>,
 }
@@ -63,8 +64,6 @@ struct Payload<'a> {
 struct Images<'a> {
     old: Option<Option<&'a Object<'a>>>,
     new: Option<&'a Object<'a>>,
-    /// Whether the connector always sends whole old rows.
-    always_full: bool,
 }
 
 #[derive(Default)]
@@ -193,13 +192,22 @@ impl Decoder {
     fn decode(&mut self, record: &Record) -> Result<(), String> {
         let (value_text, key_text) =
             (self.text(record.value)?, self.text(record.key).unwrap_or_default());
-        let value = self.unwrap(&value_text)?;
         // A key of another shape only leaves its columns unknown.
         let key = self.unwrap(&key_text).ok().flatten().unwrap_or_default();
-        let Some(topic) = self.topics.get_mut(record.topic) else { return Ok(()) };
-        let deleted =
-            if topic.deleted.is_empty() { None } else { topic.deleted.remove(&record.partition) };
-        let Some(value) = value else {
+        let deleted = self
+            .topics
+            .get_mut(record.topic)
+            .filter(|topic| !topic.deleted.is_empty())
+            .and_then(|topic| topic.deleted.remove(&record.partition));
+        // Most events can be told by their first member, and then need only one pass.
+        if let Some((json, schema)) = value_text
+            .as_ref()
+            .filter(|(json, _)| json.starts_with(r#"{"before""#) || json.starts_with(r#"{"after""#))
+            && let Ok(envelope @ Envelope { source: Some(_), .. }) = serde_json::from_str(json)
+        {
+            return self.envelope(record, &key, schema.as_deref(), envelope);
+        }
+        let Some(Payload { json, object: event, schema }) = self.unwrap(&value_text)? else {
             // The delete before it has said all that a tombstone can, and more.
             if deleted.is_some() && deleted.as_deref() == record.key {
                 return Ok(());
@@ -209,73 +217,67 @@ impl Decoder {
                 &Origin::default(),
                 &key,
                 None,
-                &Images { old: Some(None), new: None, always_full: false },
+                &Images { old: Some(None), new: None },
             );
         };
-        let event = &value.object;
         if event.is_heartbeat() || event.is_transaction_marker() {
             return Ok(());
         }
-        let is_envelope = event.is_envelope();
-        let origin: Origin = if is_envelope || event.is_schema_change() {
-            event.get("source").unwrap_or_default()
-        } else {
-            Origin::default()
-        };
-        let op = event
-            .get::<Text>(if is_envelope { "op" } else { "__op" })
-            .map(|op| op.0)
-            .unwrap_or_default();
-        if op != "r" {
-            self.note_origin(&origin, event);
-        }
-        if op == "t" || event.is_schema_change() {
-            let cause = if op == "t" { Cause::Truncate } else { Cause::Schema };
-            for table in self
-                .targets(record.topic, &origin)
-                .or_else(|error| if op == "t" { Err(error) } else { Ok(SmallVec::new()) })?
-            {
-                self.plan.tables[table].widen(cause, &mut self.stale);
-            }
+        if event.is_schema_change() {
+            let tables = self
+                .targets(record.topic, &event.get("source").unwrap_or_default())
+                .unwrap_or_default();
+            tables
+                .into_iter()
+                .for_each(|table| self.plan.tables[table].widen(Cause::Schema, &mut self.stale));
             return Ok(());
         }
-        let row = |name| event.present(name).filter(|_| is_envelope).map(Object::parse).transpose();
-        let (before, after) = (row("before")?, row("after")?);
-        let (old, new) = match (&*op, &after) {
-            _ if !is_envelope
-                && (op == "d" || matches!(event.raw("__deleted"), Some("\"true\"" | "true"))) =>
-            {
-                (Some(Some(event)), None)
-            }
-            ("c" | "r", _) if !is_envelope => (None, Some(event)),
-            _ if !is_envelope => (Some(None), Some(event)),
-            ("c" | "r", Some(after)) => (None, Some(after)),
-            ("u", Some(after)) => (Some(before.as_ref()), Some(after)),
-            ("d", _) => (Some(before.as_ref()), None),
-            ("m", _) => return Ok(()),
-            _ => return Err("its `op` is unknown, or it lacks the row that its `op` needs".into()),
-        };
-        if let (None, Some(key), Some(topic)) = (new, record.key, self.topics.get_mut(record.topic))
-        {
-            topic.deleted.insert(record.partition, key.to_vec());
+        if event.is_envelope() {
+            let envelope = serde_json::from_str(json)
+                .map_err(|_| "its envelope is not as Debezium writes it")?;
+            return self.envelope(record, &key, schema.as_deref(), envelope);
         }
-        let always_full = origin
-            .connector
-            .as_ref()
-            .is_some_and(|connector| matches!(&*connector.0, "mysql" | "mariadb"));
-        self.apply(
-            record,
-            &origin,
-            &key,
-            value.schema.as_deref(),
-            &Images { old, new, always_full },
-        )
+        let images = match (event.raw("__op"), event.raw("__deleted")) {
+            (Some(r#""d""#), _) | (_, Some(r#""true""# | "true")) => {
+                Images { old: Some(Some(&event)), new: None }
+            }
+            (Some(r#""c""# | r#""r""#), _) => Images { old: None, new: Some(&event) },
+            _ => Images { old: Some(None), new: Some(&event) },
+        };
+        self.apply(record, &Origin::default(), &key, schema.as_deref(), &images)
     }
 
-    fn note_origin(&mut self, origin: &Origin, event: &Object) {
-        let xid = origin.transaction.filter(|_| {
-            origin.connector.as_ref().is_some_and(|connector| connector.0 == "postgresql")
-        });
+    fn envelope(
+        &mut self,
+        record: &Record,
+        key: &Payload,
+        schema: Option<&RowSchema>,
+        envelope: Envelope,
+    ) -> Result<(), String> {
+        let Envelope { before, after, source, op: Text(op), ts_ms } = envelope;
+        let origin = source.unwrap_or_default();
+        if op != "r" {
+            self.note_origin(&origin, ts_ms);
+        }
+        let images = match (&*op, &after) {
+            ("c" | "r", Some(after)) => Images { old: None, new: Some(after) },
+            ("u", Some(after)) => Images { old: Some(before.as_ref()), new: Some(after) },
+            ("d", _) => Images { old: Some(before.as_ref()), new: None },
+            ("m", _) => return Ok(()),
+            ("t", _) => {
+                let tables = self.targets(record.topic, &origin)?;
+                tables.into_iter().for_each(|table| {
+                    self.plan.tables[table].widen(Cause::Truncate, &mut self.stale)
+                });
+                return Ok(());
+            }
+            _ => return Err("its `op` is unknown, or it lacks the row that its `op` needs".into()),
+        };
+        self.apply(record, &origin, key, schema, &images)
+    }
+
+    fn note_origin(&mut self, origin: &Origin, emitted: Option<i64>) {
+        let xid = origin.transaction.filter(|_| origin.is_from(&["postgresql"]));
         if let Some(xid) = xid
             .and_then(|xid| xid.get().parse::<u64>().ok())
             .map(|xid| xid as u32)
@@ -283,9 +285,7 @@ impl Decoder {
         {
             self.xids.push(xid);
         }
-        if let Some((committed, emitted)) =
-            origin.ts_ms.zip(event.raw("ts_ms").and_then(|time| time.parse::<i64>().ok()))
-        {
+        if let Some((committed, emitted)) = origin.ts_ms.zip(emitted) {
             self.connector_lag_ms =
                 Some(u64::try_from(emitted.saturating_sub(committed)).unwrap_or(0));
         }
@@ -309,7 +309,7 @@ impl Decoder {
         };
         let object = Object::parse(json)?;
         if !object.has_only(&["schema", "payload"]) {
-            return Ok(Some(Payload { object, schema: schema.clone() }));
+            return Ok(Some(Payload { json, object, schema: schema.clone() }));
         }
         let Some(payload) = object.present("payload") else { return Ok(None) };
         let schema = object.present("schema").map(|text| match self.json_schemas.get(text) {
@@ -323,7 +323,7 @@ impl Decoder {
                 schema
             }
         });
-        Ok(Some(Payload { object: Object::parse(payload)?, schema }))
+        Ok(Some(Payload { json: payload, object: Object::parse(payload)?, schema }))
     }
 
     fn targets(
@@ -360,6 +360,11 @@ impl Decoder {
         images: &Images,
     ) -> Result<(), String> {
         let targets = self.targets(record.topic, origin)?;
+        if let Some(key) = record.key.filter(|_| images.new.is_none() && record.value.is_some())
+            && let Some(topic) = self.topics.get_mut(record.topic)
+        {
+            topic.deleted.insert(record.partition, key.to_vec());
+        }
         self.stale.changes += u64::from(!targets.is_empty());
         for index in targets {
             let (plan, route) = (&self.plan.tables[index], &self.routes[index]);
@@ -383,8 +388,10 @@ impl Decoder {
                 cell
             };
             // Where old rows are not whole, what is not in the key has been made up.
-            let trusted_old =
-                images.old.flatten().filter(|_| route.full_old_rows.unwrap_or(images.always_full));
+            let trusted_old = images
+                .old
+                .flatten()
+                .filter(|_| route.full_old_rows.unwrap_or(origin.is_from(&["mysql", "mariadb"])));
             let blank =
                 || -> SmallVec<[Cell; 16]> { smallvec![Cell::Unknown; plan.table.columns.len()] };
             let (mut old, mut new) = (images.old.map(|_| blank()), images.new.map(|_| blank()));

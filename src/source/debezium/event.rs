@@ -15,6 +15,19 @@ pub struct Object<'a>(Vec<(Text<'a>, &'a RawValue)>);
 #[derive(Deserialize)]
 pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
+#[derive(Deserialize)]
+pub struct Envelope<'a> {
+    #[serde(borrow)]
+    pub before: Option<Object<'a>>,
+    #[serde(borrow)]
+    pub after: Option<Object<'a>>,
+    #[serde(borrow)]
+    pub source: Option<Origin<'a>>,
+    #[serde(borrow)]
+    pub op: Text<'a>,
+    pub ts_ms: Option<i64>,
+}
+
 /// The `source` block of an envelope.
 #[derive(Default, Deserialize)]
 pub struct Origin<'a> {
@@ -29,6 +42,12 @@ pub struct Origin<'a> {
     #[serde(rename = "txId", borrow)]
     pub transaction: Option<&'a RawValue>,
     pub ts_ms: Option<i64>,
+}
+
+impl Origin<'_> {
+    pub fn is_from(&self, connectors: &[&str]) -> bool {
+        self.connector.as_ref().is_some_and(|connector| connectors.contains(&&*connector.0))
+    }
 }
 
 impl<'a> Object<'a> {
@@ -81,8 +100,8 @@ impl<'a> Object<'a> {
     }
 }
 
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Object<'de>, D::Error> {
+impl<'de: 'a, 'a> Deserialize<'de> for Object<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Object<'a>, D::Error> {
         struct Members;
         impl<'de> Visitor<'de> for Members {
             type Value = Object<'de>;

@@ -21,7 +21,7 @@ use crate::model::lock;
 use crate::model::position::{Fingerprint, Lsn};
 use crate::model::problem::{Place, Problem, Problems, Severity};
 use crate::model::time::backoff;
-use crate::pg::Sql;
+use crate::pg::{Address, Sql};
 use crate::rules::{Cause, Need, Plan, Rules, Stale};
 pub use decode::{Decoder, Record};
 use registry::Registry;
@@ -45,6 +45,10 @@ impl Debezium {
             registry: Registry::read(section),
             place: section.place("type"),
         }
+    }
+
+    pub fn database(&self) -> Option<&Address> {
+        self.database.as_ref().map(|database| &database.address)
     }
 
     pub async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {

@@ -27,9 +27,10 @@ const MAX_DIGITS: usize = 4096;
 pub fn cell<'a>(column: &str, encoding: &Encoding, json: &'a str) -> Cell<'a> {
     match json {
         "null" => Cell::Null,
-        _ if UNAVAILABLE
-            .iter()
-            .any(|marker| json.trim_start_matches(['[', '"']).starts_with(marker)) =>
+        _ if json.len() > 28
+            && UNAVAILABLE
+                .iter()
+                .any(|marker| json.trim_start_matches(['[', '"']).starts_with(marker)) =>
         {
             Cell::Unknown
         }

@@ -18,6 +18,7 @@ use crate::kafka::Cluster;
 use crate::model::catalog::Catalog;
 use crate::model::position::Position;
 use crate::model::problem::{Place, Problem, Problems};
+use crate::pg::Address;
 use crate::rules::{Rules, Stale};
 use survey::Surveyor;
 
@@ -25,6 +26,8 @@ struct Kafka {
     cluster: Cluster,
     topics: Topics,
     group: String,
+    /// The user's word that the group has no other member.
+    sole_instance: bool,
     dead_letter_topic: Option<String>,
     debezium: Debezium,
     topics_place: Place,
@@ -60,13 +63,15 @@ pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
         section.report("topics", Problem::error("the list is empty", "name a topic"));
     }
     let group = section.string("group").unwrap_or_else(|| format!("purgeline_{pipeline}"));
-    let debezium = Debezium::read(section);
+    let (debezium, sole_instance) =
+        (Debezium::read(section), section.flag("sole_instance").unwrap_or(false));
     let cluster =
         Cluster::read(section, &["enable.auto.commit", "enable.auto.offset.store", "group.id"]);
     Some(Box::new(Kafka {
         cluster: cluster?,
         topics: topics?,
         group,
+        sole_instance,
         dead_letter_topic,
         debezium,
         topics_place: section.place("topics"),
@@ -122,6 +127,14 @@ impl Source for Kafka {
         let is_new =
             apply && !tokio::task::block_in_place(|| Surveyor::new(self)?.has_committed())?;
         Ok(is_new.then(|| Position::Kafka { offsets: Default::default() }))
+    }
+
+    fn database(&self) -> Option<&Address> {
+        self.debezium.database()
+    }
+
+    fn is_sole_reader(&self) -> bool {
+        self.sole_instance
     }
 
     async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {

@@ -23,6 +23,7 @@ use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
+use crate::pg::Address;
 use crate::rules::{Rules, Stale};
 
 struct Postgres {
@@ -84,6 +85,10 @@ impl Source for Postgres {
         say: Say<'_>,
     ) -> Result<Option<Position>, Problems> {
         setup::setup(self, rules, apply, say).await.map_err(|problems| self.locate(problems))
+    }
+
+    fn database(&self) -> Option<&Address> {
+        Some(&self.database.address)
     }
 
     async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem> {

@@ -176,6 +176,19 @@ impl Daemon {
         http().get(self.url(path)).send().unwrap().text().unwrap()
     }
 
+    pub fn post(&self, path: &str, body: &Value) -> (u16, Value) {
+        let response = http().post(self.url(path)).json(body).send().unwrap();
+        (response.status().as_u16(), response.json().unwrap_or_default())
+    }
+
+    /// Reports a read that has only just begun, and gives its TTL.
+    #[track_caller]
+    pub fn fill(&self, mut fill: Value) -> u64 {
+        fill["elapsed_ms"] = 0.into();
+        let (_, answer) = self.post("/v1/fills", &fill);
+        answer["ttl_s"].as_u64().unwrap_or_else(|| panic!("{answer}"))
+    }
+
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.get("/v1/status")).unwrap()
     }

@@ -1,0 +1,42 @@
+//! The latest moment noted for each key, in fixed memory. An answer is never too early.
+
+use std::hash::BuildHasher;
+
+use crate::model::time::Moment;
+
+const PROBES: u64 = 3;
+
+pub struct Latest(Vec<u64>);
+
+/// Seeded at random, as keys come from the network. Tests need the same collisions every time.
+#[cfg(not(test))]
+pub type Hasher = foldhash::quality::RandomState;
+#[cfg(test)]
+pub type Hasher = foldhash::quality::FixedState;
+
+pub fn hash(hasher: &Hasher, text: &str) -> u64 {
+    hasher.hash_one(text)
+}
+
+/// The cells of a key among `cells`, a power of two.
+pub fn places(hash: u64, cells: usize) -> impl Iterator<Item = usize> + Clone {
+    (0..PROBES).map(move |probe| {
+        hash.wrapping_add(probe.wrapping_mul(hash >> 32 | 1)) as usize & (cells - 1)
+    })
+}
+
+impl Latest {
+    pub fn new(cells: usize) -> Latest {
+        Latest(vec![0; cells])
+    }
+
+    pub fn raise(&mut self, hash: u64, moment: Moment) {
+        for place in places(hash, self.0.len()) {
+            self.0[place] = self.0[place].max(moment.0);
+        }
+    }
+
+    pub fn get(&self, hash: u64) -> Moment {
+        Moment(places(hash, self.0.len()).map(|place| self.0[place]).min().unwrap_or(0))
+    }
+}

@@ -1,0 +1,419 @@
+//! Sets writes against what is known to be cached.
+//!
+//! A fill is reported after its read and before it is stored. A write that is judged after the report
+//! finds the fill. A write that was judged before it is found by the report, which then grants no TTL.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
+
+use super::counters::{Counters, Counts};
+use super::entries::Entries;
+use super::instances::Instances;
+use super::latest::{Hasher, Latest, hash};
+use super::{Settings, Updating};
+use crate::model::key::{Form, Key, RuleId};
+use crate::model::problem::Problem;
+use crate::model::time::Moment;
+use crate::rules::{Cause, Rules, Stale};
+use crate::sketch::Sketch;
+
+const CELLS: usize = 1 << 20;
+/// Forgetting that a key was invalidated only costs a purge.
+const MAX_INVALIDATED: usize = 200_000;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// What one process tells the next. It is saved, so its field names are a stored format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Past {
+    /// Something may be cached that the next process will not know about.
+    pub has_run: bool,
+    /// Entries may be cached, whose inputs the next process will not know.
+    pub has_entries: bool,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fill {
+    #[serde(default)]
+    pub keys: Vec<String>,
+    /// The time since the origin began to read.
+    pub elapsed_ms: Option<f64>,
+    pub entry: Option<String>,
+    /// Other entries that it was made from.
+    #[serde(default)]
+    pub entries: Vec<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct Grant {
+    /// Whole seconds. Zero means that it must not be cached.
+    pub ttl: Duration,
+    /// What the response must be tagged with.
+    pub tags: Vec<Key>,
+    /// Keys that were written just before the read is said to have begun. The report may have been
+    /// slow on its way, so caches must be purged of them once more.
+    pub suspects: Vec<Key>,
+}
+
+#[derive(Debug, Default)]
+pub struct Judged {
+    /// In an order in which inputs come before what is made from them.
+    pub keys: Vec<Key>,
+    /// For each key, whether updating it costs less than invalidating it.
+    pub prefers_update: Vec<bool>,
+    pub widened: Vec<(RuleId, Cause)>,
+    /// Keys that nobody has cached.
+    pub skipped: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Hot {
+    pub key: String,
+    pub reads_per_s: f64,
+    pub misses_per_s: f64,
+    pub writes_per_s: f64,
+    pub ttl_s: u64,
+    pub decision: &'static str,
+}
+
+/// What is known of one rule as a whole.
+#[derive(Default)]
+struct RuleReads {
+    filled_until: Moment,
+    widened: Moment,
+    instances: Instances,
+    /// Until then, instances may be cached that are not among `instances`.
+    unlisted_until: Moment,
+}
+
+pub struct Reads {
+    settings: Settings,
+    rules: Arc<Rules>,
+    hasher: Hasher,
+    counters: Counters,
+    filled_until: Latest,
+    written: Latest,
+    /// Keys that every sink has been told to drop, and that have not been filled since.
+    invalidated: HashSet<Key>,
+    by_rule: Vec<RuleReads>,
+    entries: Entries,
+    /// Until then, anything may be cached.
+    unknown_until: Moment,
+    /// Any key may have been written until then, unseen by this process.
+    started: Moment,
+    swept: Moment,
+    has_entries: bool,
+    entries_lost: bool,
+    pub strain: [f64; 2],
+}
+
+impl Reads {
+    pub fn new(settings: Settings, rules: Arc<Rules>, now: Moment) -> Reads {
+        Reads {
+            hasher: Hasher::default(),
+            counters: Counters::new(settings.top_keys, settings.half_life, now),
+            filled_until: Latest::new(CELLS),
+            written: Latest::new(CELLS),
+            invalidated: HashSet::default(),
+            by_rule: rules.all().map(|_| RuleReads::default()).collect(),
+            entries: Entries::default(),
+            unknown_until: if settings.reported && settings.is_alone {
+                Moment::default()
+            } else {
+                Moment(u64::MAX)
+            },
+            started: Moment::default(),
+            swept: now,
+            has_entries: false,
+            entries_lost: false,
+            strain: [0.0; 2],
+            settings,
+            rules,
+        }
+    }
+
+    pub fn handle_past(&mut self, past: Past, now: Moment) {
+        if past.has_run {
+            self.unknown_until = self.unknown_until.max(self.settings.last_expiry(now));
+            self.started = now;
+        }
+        self.has_entries |= past.has_entries;
+        self.entries_lost |= past.has_entries;
+    }
+
+    pub fn past(&self) -> Past {
+        Past { has_run: true, has_entries: self.has_entries }
+    }
+
+    pub fn judge(&mut self, mut stale: Stale, sketch: &Sketch, now: Moment) -> Judged {
+        self.tidy(now);
+        let (rules, trusted) = (Arc::clone(&self.rules), now >= self.unknown_until);
+        if std::mem::take(&mut self.entries_lost) {
+            stale.widen_all(rules.entry_rules(), Cause::Untracked);
+        }
+        for probe in std::mem::take(&mut stale.probes) {
+            let (rule, known) = (probe.rule, &mut self.by_rule[probe.rule.index()]);
+            if !trusted || now < known.unlisted_until {
+                stale.widen(rule, Cause::Untracked);
+            } else {
+                stale.keys.extend(
+                    known.instances.matches(probe, now).into_iter().map(|text| Key {
+                        rule,
+                        form: Form::Exact,
+                        text,
+                    }),
+                );
+            }
+        }
+        let mut keys = stale.keys;
+        keys.extend(stale.wide.iter().flat_map(|(rule, _)| &rules[*rule].wide).cloned());
+        self.add_dependents(&mut keys);
+
+        let mut judged = Judged { widened: stale.wide, ..Judged::default() };
+        judged.prefers_update.reserve(keys.len());
+        keys.retain(|key| {
+            let verdict = self.judge_key(key, trusted, sketch, now);
+            judged.prefers_update.extend(verdict);
+            judged.skipped += u64::from(verdict.is_none());
+            verdict.is_some()
+        });
+        if !trusted {
+            sketch.add(&keys, self.settings.last_expiry(now));
+        }
+        Judged { keys, ..judged }
+    }
+
+    /// `None` if the key need not be sent, and otherwise whether updating it is cheaper.
+    fn judge_key(
+        &mut self,
+        key: &Key,
+        trusted: bool,
+        sketch: &Sketch,
+        now: Moment,
+    ) -> Option<bool> {
+        let rule = &mut self.by_rule[key.rule.index()];
+        if key.form != Form::Exact {
+            if key.form == Form::Wide {
+                rule.widened = now;
+            }
+            sketch.add(trusted.then_some(key), rule.filled_until);
+            // Fills name keys and not URLs, so a URL may be cached if anything of its rule is.
+            return (!trusted || rule.filled_until > now).then_some(false);
+        }
+        let prefers_update =
+            self.settings.costs.prefers_update(&self.counters.add(&key.text, [0.0, 0.0, 1.0]));
+        let hash = hash(&self.hasher, &key.text);
+        self.written.raise(hash, now);
+        if !trusted {
+            return Some(prefers_update);
+        }
+        let expiry = self.filled_until.get(hash);
+        if expiry <= now || self.invalidated.contains(key) {
+            return None;
+        }
+        sketch.add([key], expiry);
+        if !self.is_updated(key.rule, prefers_update) {
+            if self.invalidated.len() >= MAX_INVALIDATED {
+                self.invalidated.clear();
+            }
+            self.invalidated.insert(key.clone());
+        }
+        Some(prefers_update)
+    }
+
+    fn is_updated(&self, rule: RuleId, prefers_update: bool) -> bool {
+        self.rules[rule].is_updated(
+            self.settings.updating != Updating::Never,
+            self.settings.updating == Updating::Always || prefers_update,
+        )
+    }
+
+    /// Appends, each once, all that was made from `keys`: by declared inputs, and by reported ones.
+    fn add_dependents(&self, keys: &mut Vec<Key>) {
+        if self.entries.links() == 0 && !self.rules.has_derived() {
+            return;
+        }
+        let (mut seen, mut next) = (HashSet::default(), 0);
+        while let Some(key) = keys.get(next).cloned() {
+            let made = self
+                .rules
+                .derived_from(&key)
+                .into_iter()
+                .chain(self.entries.dependents(&key).cloned());
+            keys.extend(made.filter(|made| seen.insert(made.clone())));
+            next += 1;
+        }
+    }
+
+    pub fn handle_fill(
+        &mut self,
+        fill: &Fill,
+        sketch: &Sketch,
+        now: Moment,
+    ) -> Result<Grant, Problem> {
+        self.tidy(now);
+        let rules = Arc::clone(&self.rules);
+        let mut keys = fill
+            .keys
+            .iter()
+            .map(|text| rules.recognise(text))
+            .collect::<Result<Vec<_>, _>>()?
+            .concat();
+        keys.retain(|key| key.form == Form::Exact);
+        let parts: Vec<Key> = fill.entries.iter().map(|name| rules.entry(name)).collect();
+        let inputs = [&keys[..], &parts].concat();
+        let entry = fill.entry.as_ref().map(|name| rules.entry(name));
+        if inputs.is_empty() || (entry.is_none() && !parts.is_empty()) {
+            return Err(Problem::error(
+                "the fill names no key, or names `entries` without its own `entry`",
+                r#"send {"keys": ["product:42"], "elapsed_ms": 12}"#,
+            ));
+        }
+        if entry.as_ref().is_some_and(|entry| self.entries.would_cycle(entry, &parts)) {
+            return Err(Problem::error(
+                "the entry would be made from itself",
+                "remove the cycle from `entries`",
+            ));
+        }
+        keys.extend(entry.clone());
+
+        // Without a time, the read is taken to have begun a whole refill window ago.
+        let elapsed = fill.elapsed_ms.map_or(Some(self.settings.refill_window), |millis| {
+            Duration::try_from_secs_f64(millis / 1000.0).ok()
+        });
+        let read = now - elapsed.unwrap_or(Duration::MAX);
+        let doubted = read - self.settings.refill_window;
+        let mut grant = Grant { ttl: self.settings.max_ttl, ..Grant::default() };
+        for key in &keys {
+            let counts = self.counters.add(&key.text, [1.0, 1.0, 0.0]);
+            grant.ttl = grant.ttl.min(self.ttl(&counts, now));
+        }
+        for part in &parts {
+            // Its links must outlast ours. If it is unknown, so is what it was made from.
+            grant.ttl = grant.ttl.min(
+                self.entries.expiry(part).unwrap_or_default().since(now + self.settings.grace()),
+            );
+        }
+        for input in &inputs {
+            let changed = self.last_change(input, doubted);
+            if changed >= read {
+                grant.ttl = Duration::ZERO;
+            } else if changed > doubted {
+                grant.suspects.extend([input.clone()].into_iter().chain(entry.clone()));
+            }
+        }
+        // Another process may be the one to see the write, and would not know the entry.
+        grant.ttl = Duration::from_secs(if entry.is_some() && !self.settings.is_alone {
+            0
+        } else {
+            grant.ttl.as_secs()
+        });
+        if grant.ttl.is_zero() {
+            return Ok(Grant::default());
+        }
+        let expiry = now + grant.ttl + self.settings.grace();
+        keys.iter().for_each(|key| self.note_filled(key, expiry, now));
+        if let Some(entry) = &entry {
+            self.register(entry, &inputs, expiry);
+            if !grant.suspects.is_empty() {
+                // What is made from it in turn is as doubtful.
+                self.written.raise(hash(&self.hasher, &entry.text), now);
+            }
+        }
+        sketch.add(&grant.suspects, expiry);
+        let wide: std::collections::BTreeSet<Key> = keys
+            .iter()
+            .map(|key| rules[key.rule].wide[0].clone())
+            .filter(|wide| wide.form == Form::Wide)
+            .collect();
+        keys.extend(wide);
+        Ok(Grant { tags: keys, ..grant })
+    }
+
+    fn last_change(&self, key: &Key, since: Moment) -> Moment {
+        let rule = &self.by_rule[key.rule.index()];
+        let in_range = self.rules[key.rule]
+            .instance(&key.text)
+            .map(|values| rule.instances.last_change(&values, since));
+        self.written
+            .get(hash(&self.hasher, &key.text))
+            .max(rule.widened)
+            .max(self.started)
+            .max(in_range.unwrap_or_default())
+    }
+
+    fn note_filled(&mut self, key: &Key, expiry: Moment, now: Moment) {
+        self.filled_until.raise(hash(&self.hasher, &key.text), expiry);
+        self.invalidated.remove(key);
+        let is_full = self.by_rule.iter().map(|rule| rule.instances.count()).sum::<usize>()
+            >= self.settings.max_tracked;
+        let (known, rule) = (&mut self.by_rule[key.rule.index()], &self.rules[key.rule]);
+        known.filled_until = expiry.max(known.filled_until);
+        match rule.instance(&key.text) {
+            Some(values) if !is_full => known.instances.register(&key.text, values, expiry),
+            _ if rule.has_instances() => known.unlisted_until = self.settings.last_expiry(now),
+            _ => {}
+        }
+    }
+
+    fn register(&mut self, entry: &Key, inputs: &[Key], expiry: Moment) {
+        self.has_entries = true;
+        if self.entries.links() + inputs.len() * 2 > self.settings.max_tracked {
+            (self.entries, self.entries_lost) = (Entries::default(), true);
+        }
+        let with_wide =
+            inputs.iter().flat_map(|input| [input.clone(), self.rules[input.rule].wide[0].clone()]);
+        self.entries.register(entry, with_wide.filter(|input| input != entry), expiry);
+    }
+
+    pub fn handle_hits(&mut self, key: &str, count: u64, now: Moment) {
+        self.tidy(now);
+        self.counters.add(key, [count as f32, 0.0, 0.0]);
+    }
+
+    pub fn hottest(&mut self, count: usize, now: Moment) -> Vec<Hot> {
+        self.tidy(now);
+        let rate = |count: f32| f64::from(count) / self.counters.seconds(now);
+        let hot = |(key, counts): (&str, Counts)| {
+            let rule = self.rules.recognise(key).ok().and_then(|keys| Some(keys.first()?.rule));
+            let updated = rule.is_some_and(|rule| {
+                self.is_updated(rule, self.settings.costs.prefers_update(&counts))
+            });
+            Hot {
+                key: key.into(),
+                reads_per_s: rate(counts.reads),
+                misses_per_s: rate(counts.misses),
+                writes_per_s: rate(counts.writes),
+                ttl_s: self.ttl(&counts, now).as_secs(),
+                decision: if updated { "update" } else { "invalidate" },
+            }
+        };
+        self.counters.hottest(count).into_iter().map(hot).collect()
+    }
+
+    fn ttl(&self, counts: &Counts, now: Moment) -> Duration {
+        let Settings { cate, max_ttl, .. } = self.settings;
+        let rate = |count: f32| f64::from(count) / self.counters.seconds(now);
+        cate.map_or(max_ttl, |cate| {
+            Duration::try_from_secs_f64(cate.ttl(
+                rate(counts.misses),
+                rate(counts.writes),
+                max_ttl.as_secs_f64(),
+                self.strain,
+            ))
+            .unwrap_or_default()
+        })
+    }
+
+    fn tidy(&mut self, now: Moment) {
+        if now.since(self.swept) >= SWEEP_INTERVAL.min(self.settings.half_life) {
+            self.swept = now;
+            self.counters.age(now);
+            self.entries.forget_expired(now);
+            self.by_rule.iter_mut().for_each(|rule| rule.instances.forget_expired(now));
+        }
+    }
+}

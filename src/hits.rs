@@ -1,0 +1,89 @@
+//! Counts of cache hits, which come by HTTP or from a Kafka topic. They only inform decisions, so
+//! losing some makes nothing stale.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use crate::config::Section;
+use crate::model::problem::Problem;
+use crate::status::Live;
+
+const MAX_KEY_BYTES: usize = 4096;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Hits {
+    counts: BTreeMap<String, u32>,
+}
+
+impl Hits {
+    pub fn count(&self, live: &Live) {
+        let counts = self
+            .counts
+            .iter()
+            .filter(|(key, _)| key.len() <= MAX_KEY_BYTES)
+            .map(|(key, count)| (key.as_str(), u64::from(*count)));
+        live.freshness.handle_hits(counts, live.clock.now());
+    }
+}
+
+/// The `[hits]` table, as what follows its topic on the calling thread.
+pub type Follower = Box<dyn FnOnce(Arc<Live>) -> Problem + Send + Sync>;
+
+#[cfg(not(feature = "kafka"))]
+pub fn read(file: &Section) -> Option<Follower> {
+    file.has("hits").then(|| file.section("hits").not_built("kafka")).flatten()
+}
+
+#[cfg(feature = "kafka")]
+pub fn read(file: &Section) -> Option<Follower> {
+    use rdkafka::Message;
+    use rdkafka::consumer::{BaseConsumer, Consumer};
+
+    use crate::kafka::{Cluster, Context};
+
+    let section = file.has("hits").then(|| file.section("hits"))?;
+    let (topic, cluster) =
+        (section.require("topic", r#""cache-hits""#).string("topic"), Cluster::read(&section, &[]));
+    let (topic, cluster) = (topic?, cluster?);
+    Some(Box::new(move |live| {
+        // Every instance needs every count, and only new ones, so each is a group of its own that commits nothing.
+        let group = format!("purgeline_{}_hits_{}", live.name, live.started.0);
+        let settings = [
+            ("group.id", group.as_str()),
+            ("enable.auto.commit", "false"),
+            ("auto.offset.reset", "latest"),
+            ("queued.max.messages.kbytes", "4096"),
+        ];
+        let consumer: BaseConsumer<Context> = match cluster.client(&settings, Context::default()) {
+            Ok(consumer) => consumer,
+            Err(problem) => return problem,
+        };
+        if let Err(error) = consumer.subscribe(&[&topic]) {
+            return cluster.explain(&error, consumer.context());
+        }
+        let mut failures = 0u64;
+        loop {
+            let Some(polled) = consumer.poll(std::time::Duration::from_secs(1)) else { continue };
+            let record = polled.map_err(|error| cluster.explain(&error, consumer.context()).cause);
+            match record.and_then(|record| {
+                serde_json::from_slice::<Hits>(record.payload().unwrap_or_default())
+                    .map_err(|_| r#"a record is not {"counts":{...}}"#.into())
+            }) {
+                Ok(hits) => hits.count(&live),
+                Err(cause) => {
+                    failures += 1;
+                    if failures.is_power_of_two() {
+                        tracing::warn!(
+                            topic,
+                            times = failures,
+                            "some hits are not counted: {cause}"
+                        );
+                    }
+                }
+            }
+        }
+    }))
+}

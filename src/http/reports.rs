@@ -1,0 +1,161 @@
+//! What applications and people tell the daemon: fills, hits and manual purges.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::App;
+use crate::freshness::{Fill, Grant};
+use crate::model::key::Key;
+use crate::model::problem::Problem;
+use crate::status::Live;
+
+pub const MAX_BODY_BYTES: usize = 1 << 20;
+const MAX_NAMES: usize = 1000;
+const MAX_NAME_BYTES: usize = 4096;
+/// How long the very first entry waits for the state to say that there are entries.
+const SAVE_PATIENCE: Duration = Duration::from_secs(5);
+
+type Body = Result<Bytes, BytesRejection>;
+
+pub struct Refusal(StatusCode, String);
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Refusal {
+        Refusal(StatusCode::BAD_REQUEST, problem.line())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+fn too_large(what: &str) -> Refusal {
+    Refusal(StatusCode::PAYLOAD_TOO_LARGE, format!("{what}. Fix: send less at a time"))
+}
+
+/// The items of a body, and whether it was a list of them.
+fn items<T: DeserializeOwned>(body: Body, example: &str) -> Result<(Vec<T>, bool), Refusal> {
+    let body = body.map_err(|error| {
+        if error.status() == StatusCode::PAYLOAD_TOO_LARGE {
+            too_large("the body is over 1 MiB")
+        } else {
+            Refusal(error.status(), error.body_text())
+        }
+    })?;
+    let is_list = body.trim_ascii_start().starts_with(b"[");
+    let parsed = if is_list {
+        serde_json::from_slice(&body)
+    } else {
+        serde_json::from_slice(&body).map(|item| vec![item])
+    };
+    Ok((
+        parsed.map_err(|error| {
+            Problem::error(
+                format!("the body is not valid: {error}"),
+                format!("send {example}, or a list of such"),
+            )
+        })?,
+        is_list,
+    ))
+}
+
+pub async fn post_fills(State(app): State<Arc<App>>, body: Body) -> Result<Json<Value>, Refusal> {
+    let (fills, is_list): (Vec<Fill>, _) =
+        items(body, r#"{"keys": ["product:42"], "elapsed_ms": 12}"#)?;
+    for fill in &fills {
+        let names = || fill.keys.iter().chain(&fill.entries).chain(&fill.entry);
+        if names().count() > MAX_NAMES || names().any(|name| name.len() > MAX_NAME_BYTES) {
+            return Err(too_large(
+                "a fill has over 1,000 keys and entries, or one of over 4,096 bytes",
+            ));
+        }
+    }
+    let mut answers = Vec::new();
+    for fill in &fills {
+        match app.live.freshness.handle_fill(fill, app.live.clock.now()) {
+            Ok(grant) => answers.push(answer(&app.live, fill, &grant).await),
+            Err(problem) if is_list => {
+                answers.push(json!({ "ttl_s": 0, "headers": no_store(), "error": problem.line() }))
+            }
+            Err(problem) => return Err(problem.into()),
+        }
+    }
+    Ok(Json(if is_list { answers.into() } else { answers.pop().unwrap_or_default() }))
+}
+
+fn no_store() -> Value {
+    json!({ "Cache-Control": "no-store" })
+}
+
+async fn answer(live: &Live, fill: &Fill, grant: &Grant) -> Value {
+    let mut saved = live.saved_past.subscribe();
+    let is_safe = !grant.ttl.is_zero()
+        && live.couriers.iter().all(|courier| courier.push_again(&grant.suspects))
+        && tokio::time::timeout(
+            SAVE_PATIENCE,
+            saved.wait_for(|past| fill.entry.is_none() || past.has_entries),
+        )
+        .await
+        .is_ok();
+    let tags: Option<Vec<_>> =
+        live.couriers.iter().filter_map(|courier| courier.header(&grant.tags)).collect();
+    let Some(tags) = tags.filter(|_| is_safe) else {
+        return json!({ "ttl_s": 0, "headers": no_store() });
+    };
+    let own = [
+        ("Cache-Control".to_owned(), format!("max-age={}", grant.ttl.as_secs())),
+        (
+            "Purgeline-Keys".to_owned(),
+            grant.tags.iter().map(Key::tag).collect::<Vec<_>>().join(" "),
+        ),
+    ];
+    json!({ "ttl_s": grant.ttl.as_secs(), "headers": BTreeMap::from_iter(tags.into_iter().chain(own)) })
+}
+
+pub async fn post_hits(State(app): State<Arc<App>>, body: Body) -> Result<StatusCode, Refusal> {
+    let (reports, _): (Vec<crate::hits::Hits>, _) =
+        items(body, r#"{"counts": {"product:42": 17}}"#)?;
+    reports.iter().for_each(|hits| hits.count(&app.live));
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+pub struct Named {
+    keys: Vec<String>,
+}
+
+pub async fn post_stale(State(app): State<Arc<App>>, body: Body) -> Result<StatusCode, Refusal> {
+    let (lists, _): (Vec<Named>, _) = items(body, r#"{"keys": ["product:42"]}"#)?;
+    let keys = lists
+        .iter()
+        .flat_map(|list| &list.keys)
+        .map(|text| app.live.rules.recognise(text))
+        .collect::<Result<Vec<_>, _>>()?;
+    app.live.freshness.flag(keys.iter().flatten(), app.live.clock.now());
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+pub struct Limit {
+    limit: Option<usize>,
+}
+
+pub async fn get_hot(
+    State(app): State<Arc<App>>,
+    Query(Limit { limit }): Query<Limit>,
+) -> Json<Value> {
+    Json(json!({ "keys": app.live.freshness.hottest(limit.unwrap_or(100), app.live.clock.now()) }))
+}
