@@ -190,8 +190,9 @@ fn workload(policy: &str) -> [u64; 4] {
         )),
         Redis::start(),
     );
+    // Each request for the status reads the whole sketch, so that is kept small.
     let settings = format!(
-        "{AT_ONCE}reads = 'reported'\ncosts = {{ miss = 4, invalidate = 1, update = 2 }}\n{ITEM_RULE}columns = ['value']\n"
+        "[sketch]\nmax_bits = 8192\n{AT_ONCE}reads = 'reported'\ncosts = {{ miss = 4, invalidate = 1, update = 2 }}\n{ITEM_RULE}columns = ['value']\n"
     );
     let project = Project::ready(&postgres, &(settings + &cache(&redis, policy)));
     let daemon = project.start();
