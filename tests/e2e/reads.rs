@@ -33,6 +33,8 @@ fn only_what_is_cached_is_purged_and_a_restart_misses_nothing() {
     );
     assert_eq!((keys(&daemon, 1), keys(&daemon, 1)), (vec!["item:1".to_owned()], vec![]));
     assert!(daemon.sketch().has("item:1") && daemon.status()["skipped"] == 2);
+    wait_until("a refill", || daemon.fill(json!({"keys": ["item:1"]})) > 0);
+    assert_eq!(keys(&daemon, 1), ["item:1"]);
 
     // A read that began before the write.
     let overtaken = daemon.post("/v1/fills", &json!([{"keys": ["item:1"], "elapsed_ms": 60_000}, {"keys": ["item:2"], "elapsed_ms": 60_000}])).1;
