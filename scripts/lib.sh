@@ -144,3 +144,13 @@ wait_until() {
     sleep 0.05
   done
 }
+
+# Installs the JavaScript client's tools, and builds it with its example.
+build_client() {
+  need npm=npm node=nodejs
+  (
+    cd "$root/clients/js" || exit
+    [ node_modules/.package-lock.json -nt package-lock.json ] || npm ci --silent >&2
+    npm run --silent build:example >&2
+  )
+}

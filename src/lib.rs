@@ -4,6 +4,7 @@
 //! The product is the `purgeline` command; [`main`] is this crate's whole public API.
 //! `docs/architecture.md` maps the modules.
 
+mod cache;
 mod cli;
 mod config;
 mod daemon;
@@ -13,9 +14,11 @@ mod hits;
 mod http;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod listener;
 mod model;
 mod pg;
 mod pipeline;
+mod proxy;
 mod redis;
 mod rules;
 mod sink;

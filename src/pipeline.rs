@@ -9,7 +9,7 @@ use crate::model::problem::{Place, Problem, Problems};
 use crate::rules::Rules;
 use crate::source::Source;
 use crate::state::Store;
-use crate::{freshness, hits, http, sink, sketch, source, state};
+use crate::{freshness, hits, http, proxy, sink, sketch, source, state};
 
 pub struct Pipeline<S = Box<dyn Source>> {
     pub name: String,
@@ -21,6 +21,7 @@ pub struct Pipeline<S = Box<dyn Source>> {
     pub store: Box<dyn Store>,
     pub server: http::Settings,
     pub hits: Option<hits::Follower>,
+    pub proxy: Option<proxy::Settings>,
 }
 
 /// As much of a pipeline as a file with errors gives.
@@ -51,20 +52,22 @@ impl Draft {
             .map(|(_, destination)| destination.policy.updating)
             .max()
             .unwrap_or(freshness.updating);
-        freshness.is_alone =
-            !store.is_shared() && source.as_ref().is_none_or(|source| source.is_sole_reader());
+        let is_sole_reader = source.as_ref().is_none_or(|source| source.is_sole_reader());
+        freshness.is_alone = !store.is_shared() && is_sole_reader;
         if freshness.reported && !freshness.is_alone {
             file.report("freshness", Problem::warning(
                 "another instance may take a report, so every key still counts as cached",
                 "to skip purges, run one instance with a file state, and for Kafka say so with source.sole_instance = true",
             ));
         }
+        let server = http::Settings::read(&file.section("server"));
         Pipeline {
+            proxy: proxy::Settings::read(file, &rules, server.max_lag, is_sole_reader),
             source,
             sketch: sketch::Settings::read(&file.section("sketch")),
             destinations,
             store,
-            server: http::Settings::read(&file.section("server")),
+            server,
             hits: hits::read(file),
             name,
             rules,
@@ -77,7 +80,18 @@ impl Pipeline {
     /// Fails on any error in the file, and logs its warnings.
     pub fn load(path: &Path) -> Result<Pipeline, Problems> {
         let (
-            Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits },
+            Pipeline {
+                name,
+                source,
+                rules,
+                freshness,
+                sketch,
+                destinations,
+                store,
+                server,
+                hits,
+                proxy,
+            },
             problems,
         ) = Draft::read(path)?;
         for warning in Problems::refuse(problems)? {
@@ -85,7 +99,18 @@ impl Pipeline {
         }
         let source = source
             .ok_or_else(|| Problem::error("the pipeline has no source", "add a [source] table"))?;
-        Ok(Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits })
+        Ok(Pipeline {
+            name,
+            source,
+            rules,
+            freshness,
+            sketch,
+            destinations,
+            store,
+            server,
+            hits,
+            proxy,
+        })
     }
 }
 

@@ -1,14 +1,17 @@
 //! What the daemon knows about itself, for `/v1/status`, `/metrics` and `/readyz`.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::cache::Cache;
 use crate::delivery::{Courier, Report};
 use crate::freshness::{Freshness, Past};
-use crate::model::key::RuleId;
+use crate::model::key::{Key, RuleId};
 use crate::model::lock;
 use crate::model::problem::{Problem, Severity};
 use crate::model::time::{Clock, Moment, millis};
@@ -28,6 +31,27 @@ pub struct Live {
     pub tally: Mutex<Tally>,
     /// What the saved state would tell the next process.
     pub saved_past: tokio::sync::watch::Sender<Past>,
+    /// The moment before which every commit has been purged from every cache.
+    pub settled: AtomicU64,
+    /// The proxy's; empty if there is none.
+    pub cache: Mutex<Cache>,
+    /// The proxy's requests, by [`Outcome`].
+    pub requests: Option<[AtomicU64; Outcome::LABELS.len()]>,
+}
+
+/// How the proxy answered a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Hit,
+    Stale,
+    Miss,
+    Collapsed,
+    Passed,
+    Failed,
+}
+
+impl Outcome {
+    const LABELS: [&str; 6] = ["hit", "stale", "miss", "collapsed", "passed", "failed"];
 }
 
 #[derive(Clone, Default)]
@@ -54,6 +78,8 @@ pub struct Status {
     pub rules: BTreeMap<String, RuleStatus>,
     pub sinks: BTreeMap<String, SinkStatus>,
     pub sketch: SketchStatus,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<ProxyStatus>,
     /// Keys that were not sent, as nobody had them cached.
     pub skipped: u64,
     pub checkpoints: u64,
@@ -97,7 +123,25 @@ pub struct SketchStatus {
     pub wide: Vec<String>,
 }
 
+#[derive(Serialize)]
+pub struct ProxyStatus {
+    pub requests: BTreeMap<&'static str, u64>,
+    pub cached_urls: u64,
+    pub cached_bytes: u64,
+}
+
 impl Live {
+    pub fn count_request(&self, outcome: Outcome) {
+        if let Some(requests) = &self.requests {
+            requests[outcome as usize].fetch_add(1, Relaxed);
+        }
+    }
+
+    /// The headers by which sinks find a response with `keys`. `None` if one cannot take so many.
+    pub fn tag_headers(&self, keys: &[Key]) -> Option<Vec<(String, String)>> {
+        self.couriers.iter().filter_map(|courier| courier.header(keys)).collect()
+    }
+
     pub fn status(&self) -> Status {
         let now = self.clock.now();
         let (health, tally) = (lock(&self.source).clone(), lock(&self.tally).clone());
@@ -138,6 +182,14 @@ impl Live {
                 false_positive_rate: filter.false_positive_rate(),
                 wide: filter.wide,
             },
+            proxy: self.requests.as_ref().map(|requests| {
+                let (cache, counts) = (lock(&self.cache), requests.iter().map(|n| n.load(Relaxed)));
+                ProxyStatus {
+                    requests: Outcome::LABELS.into_iter().zip(counts).collect(),
+                    cached_urls: cache.urls() as u64,
+                    cached_bytes: cache.bytes as u64,
+                }
+            }),
             skipped: tally.skipped,
             checkpoints: tally.checkpoints,
         }

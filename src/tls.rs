@@ -8,6 +8,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
 
+use crate::config::Section;
 use crate::model::problem::Problem;
 
 pub fn provider() -> Arc<CryptoProvider> {
@@ -56,4 +57,10 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem
         format!("cannot read certificates from {}: {cause}", path.display()),
         "give the path of a readable PEM file",
     ))
+}
+
+/// The authorities in the section's `ca_file`, or else the system's.
+pub fn read_roots(section: &Section) -> Option<Arc<RootCertStore>> {
+    let found = section.path("ca_file").map_or_else(|| Ok(system_roots()), |path| roots(&path));
+    found.map_err(|problem| section.report("ca_file", problem)).ok()
 }

@@ -32,12 +32,8 @@ impl Client {
     pub fn read(section: &Section) -> Option<Client> {
         let timeout = timeout(section);
         let headers = read_headers(&section.section("headers"));
-        let roots = section
-            .path("ca_file")
-            .map_or_else(|| Ok(tls::system_roots()), |path| tls::roots(&path));
-        let client = roots.and_then(|roots| {
-            Client::build(reqwest::Client::builder().default_headers(headers), roots, timeout)
-        });
+        let builder = reqwest::Client::builder().default_headers(headers);
+        let client = Client::build(builder, tls::read_roots(section)?, timeout);
         client.map_err(|problem| section.report("ca_file", problem)).ok()
     }
 

@@ -58,7 +58,7 @@ async fn deliver(mut pipeline: Pipeline, keys: &[Key]) {
     let freshness = Arc::new(Freshness::new(
         pipeline.freshness,
         Arc::clone(&pipeline.rules),
-        Sketch::new(pipeline.sketch),
+        Sketch::new(pipeline.sketch, &pipeline.rules),
         Moment(0),
     ));
     let courier = Arc::new(Courier::new(

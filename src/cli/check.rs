@@ -17,12 +17,14 @@ pub async fn run(path: &Path, offline: bool) -> Result<(), Problems> {
                 problem.about(format_args!("sink `{}`", destination.name)).at(place)
             })
         }));
-        let (source, sinks, store) = tokio::join!(source, sinks, draft.store.probe());
+        let origin = join_all(draft.proxy.iter().map(|proxy| proxy.origin.probe()));
+        let (source, sinks, origin, store) =
+            tokio::join!(source, sinks, origin, draft.store.probe());
         problems.extend(
             source
                 .into_iter()
                 .flatten()
-                .chain(sinks.into_iter().chain([store]).filter_map(Result::err)),
+                .chain(sinks.into_iter().chain(origin).chain([store]).filter_map(Result::err)),
         );
         problems.sort_by_key(|problem| problem.place.as_ref().map(|place| place.line));
     }

@@ -12,9 +12,9 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
-use crate::daemon;
 use crate::model::problem::{Problem, Problems};
 use crate::pipeline::Pipeline;
+use crate::{daemon, pg};
 
 /// Keeps CDNs, Redis and browser caches fresh from a database's change stream.
 #[derive(Parser)]
@@ -68,6 +68,8 @@ enum Command {
         #[arg(required = true)]
         keys: Vec<String>,
     },
+    /// Print the SQL for the optional `purgeline` schema, which validates optimistic transactions.
+    Migrations,
     /// Drop what `setup` created, so that no slot is left holding WAL.
     Teardown {
         /// The pipeline file.
@@ -123,6 +125,10 @@ async fn execute(command: Command) -> Result<(), Problems> {
             daemon::run(Pipeline::load(&pipeline)?, daemon::Mode { once, dry_run }).await
         }
         Command::Purge { pipeline, keys } => purge::run(Pipeline::load(&pipeline)?, &keys).await,
+        Command::Migrations => {
+            say(&pg::MIGRATIONS.join("\n"));
+            Ok(())
+        }
         Command::Teardown { pipeline } => setup::teardown(&Pipeline::load(&pipeline)?).await,
     }
 }

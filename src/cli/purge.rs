@@ -16,13 +16,8 @@ use crate::sketch::Sketch;
 /// Sends keys to every sink itself, so that it works with no daemon, and tells a daemon if there is one.
 pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
     let Pipeline { rules, freshness, sketch, destinations, server, .. } = pipeline;
-    let mut keys: Vec<Key> =
-        texts.iter().map(|text| rules.recognise(text)).collect::<Result<Vec<_>, _>>()?.concat();
-    let mut next = 0;
-    while let Some(key) = keys.get(next) {
-        keys.extend(rules.derived_from(key));
-        next += 1;
-    }
+    let named = texts.iter().map(|text| rules.recognise(text)).collect::<Result<Vec<_>, _>>()?;
+    let keys = rules.with_derived(named.concat());
     match server.tell_daemon(texts).await {
         Ok(()) => tracing::info!("flagged in the sketch"),
         Err(problem) => tracing::warn!(
@@ -31,8 +26,12 @@ pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
         ),
     }
     let clock = Clock::start();
-    let freshness =
-        Arc::new(Freshness::new(freshness, Arc::clone(&rules), Sketch::new(sketch), clock.now()));
+    let freshness = Arc::new(Freshness::new(
+        freshness,
+        Arc::clone(&rules),
+        Sketch::new(sketch, &rules),
+        clock.now(),
+    ));
     let deliveries = destinations.into_iter().map(|(place, destination)| {
         let courier = Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock);
         let (keys, patience) = (&keys, server.max_lag);

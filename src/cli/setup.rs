@@ -20,7 +20,7 @@ pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
             .save(Checkpoint {
                 position: start,
                 past: Past::default(),
-                sketch: &Sketch::new(pipeline.sketch),
+                sketch: &Sketch::new(pipeline.sketch, &pipeline.rules),
                 clock: Clock::start(),
                 on_loss: &|| (),
             })

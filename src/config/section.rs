@@ -240,6 +240,30 @@ impl<'a> Section<'a> {
             .collect()
     }
 
+    /// Each `[[key]]` table.
+    pub fn array(&self, key: &str) -> Vec<Section<'a>> {
+        let Some(value) = self.value(key) else { return Vec::new() };
+        let section = |item: &'a toml::Spanned<DeValue<'a>>| {
+            let (table, place) =
+                (item.get_ref().as_table()?, self.document.place(item.span().start));
+            Some((table, place))
+        };
+        let tables: Option<Vec<_>> =
+            value.as_array().and_then(|items| items.iter().map(section).collect());
+        let wanted = format!("tables, each under the heading [[{}]]", self.path_of(key));
+        let tables = tables.or_else(|| self.wrong(key, &wanted)).unwrap_or_default().into_iter();
+        tables
+            .map(|(table, place)| {
+                Section::new(self.document, self.path_of(key), place, Some(table))
+            })
+            .collect()
+    }
+
+    /// Whether the value is `true` or `false`, for a key that may also hold something else.
+    pub fn is_flag(&self, key: &str) -> bool {
+        self.value(key).is_some_and(|value| value.as_bool().is_some())
+    }
+
     fn value(&self, key: &str) -> Option<&'a DeValue<'a>> {
         let mut asked = self.asked.borrow_mut();
         if !asked.iter().any(|known| known == key) {

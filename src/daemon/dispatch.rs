@@ -1,9 +1,11 @@
 //! Puts each batch in the sketch and in every outbox.
 
 use std::sync::Mutex;
+use std::sync::atomic::Ordering::Release;
 
 use tokio::sync::mpsc;
 
+use super::settling::Settling;
 use crate::freshness::Judged;
 use crate::model::key::Form;
 use crate::model::lock;
@@ -16,7 +18,7 @@ pub type Latest = Mutex<Option<(u64, Position)>>;
 
 /// Ends only with `once`, at the first batch that has caught up.
 pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Latest, once: bool) {
-    let mut number = 0;
+    let (mut number, mut settling) = (0, Settling::default());
     while let Some(Batch { stale, position, covers, parts, history_lost, blind, caught_up }) =
         batches.recv().await
     {
@@ -26,7 +28,12 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
             live.freshness.handle_loss(&live.rules, now);
         }
         let judged = live.freshness.judge(stale, now);
-        live.freshness.flag(blind.iter().flat_map(|rule| &live.rules[*rule].wide), now);
+        let unseen = || blind.iter().flat_map(|rule| &live.rules[*rule].wide);
+        live.freshness.flag(unseen(), now);
+        // Browsers and CDNs refill from the proxy, so it must know before they do.
+        if live.requests.is_some() {
+            lock(&live.cache).invalidate(judged.keys.iter().chain(unseen()), now);
+        }
         if let Some(moment) = covers {
             live.freshness.sketch.cover(moment);
         }
@@ -38,6 +45,14 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
             live.couriers.iter().for_each(|courier| courier.push_judged(number, &judged));
         }
         count(live, changes, &judged);
+        let owed = || {
+            live.couriers.iter().filter(|sink| sink.is_cache).filter_map(|sink| sink.owed()).min()
+        };
+        if let Some(moment) =
+            settling.handle_batch(number, live.freshness.sketch.covered(), now, owed)
+        {
+            live.settled.store(moment.0, Release);
+        }
         if let Some(position) = position {
             *lock(latest) = Some((number, position));
         }

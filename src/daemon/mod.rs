@@ -2,15 +2,18 @@
 
 mod checkpoint;
 mod dispatch;
+mod settling;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use crate::cache::Cache;
 use crate::delivery::Courier;
 use crate::freshness::Freshness;
 use crate::model::lock;
@@ -22,7 +25,7 @@ use crate::sketch::Sketch;
 use crate::source::{Feed, Resume};
 use crate::state::{Checkpoint, Forgetful, Loaded, Store};
 use crate::status::{Live, Tally};
-use crate::{http, sink};
+use crate::{http, proxy, sink};
 use checkpoint::Checkpointer;
 use dispatch::Latest;
 
@@ -46,12 +49,29 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
             .map(|(place, destination)| (place, sink::rehearse(destination)))
             .collect();
     }
-    let Pipeline { name, source, rules, freshness, sketch, destinations, store, server, hits } =
-        pipeline;
+    let Pipeline {
+        name,
+        source,
+        rules,
+        freshness,
+        sketch,
+        destinations,
+        store,
+        server,
+        hits,
+        proxy,
+    } = pipeline;
     let mut signals = Signals::install()?;
+    // The usual soft limit is lower than the listeners' own, and visitors must not use up the pipeline's files.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let clock = Clock::start();
-    let freshness =
-        Arc::new(Freshness::new(freshness, Arc::clone(&rules), Sketch::new(sketch), clock.now()));
+    let freshness = Arc::new(Freshness::new(
+        freshness,
+        Arc::clone(&rules),
+        Sketch::new(sketch, &rules),
+        clock.now(),
+    ));
     let resume = restore(&*store, &freshness, &rules, &clock).await?;
     let courier = |(_, destination)| {
         Arc::new(Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock))
@@ -64,6 +84,9 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
         couriers: destinations.into_iter().map(courier).collect(),
         source: Arc::default(),
         saved_past: watch::Sender::default(),
+        settled: Default::default(),
+        cache: Mutex::new(Cache::new(proxy.as_ref().map_or(0, |proxy| proxy.cache_bytes))),
+        requests: proxy.as_ref().map(|_| Default::default()),
         tally: Mutex::new(Tally { keys: vec![0; rules.all().count()], ..Tally::default() }),
         rules: Arc::clone(&rules),
         freshness,
@@ -73,6 +96,9 @@ pub async fn run(mut pipeline: Pipeline, Mode { once, dry_run }: Mode) -> Result
     let mut services = JoinSet::new();
     if !once && !dry_run {
         services.spawn(http::bind(&server, Arc::clone(&live)).await?);
+        if let Some(settings) = proxy {
+            services.spawn(proxy::bind(settings, Arc::clone(&live)).await?);
+        }
     }
     if let Some(follow) = hits.filter(|_| !once && !dry_run) {
         let live = Arc::clone(&live);

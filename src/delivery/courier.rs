@@ -18,7 +18,7 @@ use crate::rules::Rules;
 pub struct Courier {
     pub name: String,
     sink: Box<dyn Sink>,
-    is_cache: bool,
+    pub is_cache: bool,
     updating: Updating,
     rules: Arc<Rules>,
     outbox: Mutex<Outbox>,

@@ -87,6 +87,13 @@ impl Freshness {
         lock(&self.reads).hottest(count, now)
     }
 
+    /// A person has declared `keys` stale, which also overtakes fills that are under way.
+    pub fn handle_purge(&self, keys: &[Key], now: Moment) {
+        let mut reads = lock(&self.reads);
+        keys.iter().for_each(|key| reads.handle_purge(key, now));
+        self.flag(keys, now);
+    }
+
     /// Flags keys for as long as any copy could be cached.
     pub fn flag<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, now: Moment) {
         self.sketch.add(keys, self.settings.last_expiry(now));

@@ -56,6 +56,8 @@ pub struct Grant {
     /// Keys that were written just before the read is said to have begun. The report may have been
     /// slow on its way, so caches must be purged of them once more.
     pub suspects: Vec<Key>,
+    /// The latest of those writes.
+    pub recent_write: Option<Moment>,
 }
 
 #[derive(Debug, Default)]
@@ -302,6 +304,7 @@ impl Reads {
             if changed >= read {
                 grant.ttl = Duration::ZERO;
             } else if changed > doubted {
+                grant.recent_write = grant.recent_write.max(Some(changed));
                 grant.suspects.extend([input.clone()].into_iter().chain(entry.clone()));
             }
         }
@@ -367,6 +370,13 @@ impl Reads {
         let with_wide =
             inputs.iter().flat_map(|input| [input.clone(), self.rules[input.rule].wide[0].clone()]);
         self.entries.register(entry, with_wide.filter(|input| input != entry), expiry);
+    }
+
+    pub fn handle_purge(&mut self, key: &Key, now: Moment) {
+        match key.form {
+            Form::Wide => self.by_rule[key.rule.index()].widened = now,
+            _ => self.written.raise(hash(&self.hasher, &key.text), now),
+        }
     }
 
     pub fn handle_hits(&mut self, key: &str, count: u64, now: Moment) {

@@ -15,7 +15,8 @@ const PIPELINE: &str =
 
 fn start(now: Moment) -> Freshness {
     let build = |file: &crate::config::Section| {
-        let sketch = Sketch::new(crate::sketch::Settings::read(&file.section("sketch")));
+        let sketch =
+            Sketch::new(crate::sketch::Settings::read(&file.section("sketch")), &Rules::default());
         Freshness::new(
             Settings::read(&file.section("freshness")),
             Arc::new(Rules::read(file)),

@@ -111,6 +111,15 @@ pub fn respond(status: &Status) -> impl IntoResponse + use<> {
                 .map(|(limit, used)| (vec![("sink", name.as_str()), ("limit", *limit)], *used))
         }),
     );
+    if let Some(proxy) = &status.proxy {
+        page.family(
+            "proxy_requests_total",
+            "Requests that the proxy answered.",
+            proxy.requests.iter().map(|(outcome, n)| (vec![("outcome", *outcome)], *n as f64)),
+        );
+        page.single("proxy_cached_urls", "URLs in the proxy's cache.", proxy.cached_urls as f64);
+        page.single("proxy_cached_bytes", "Size of the proxy's cache.", proxy.cached_bytes as f64);
+    }
     let mut each_sink = |name, help, value: fn(&SinkStatus) -> f64| {
         page.family(
             name,

@@ -13,32 +13,30 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
-use tokio::net::TcpListener;
+use hyper::service::Service;
+use hyper_util::service::TowerToHyperService;
 
 use crate::config::{Secret, Section};
-use crate::model::problem::{Place, Problem};
+use crate::model::problem::Problem;
 use crate::status::Live;
-use crate::web;
+use crate::{listener, web};
 use access::Access;
+pub use sketch::Page as SketchPage;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    listen: SocketAddr,
+    pub listener: listener::Settings,
     token: Option<Secret>,
     pub max_lag: Duration,
     pub drain_timeout: Duration,
-    place: Place,
 }
 
 impl Settings {
     pub fn read(section: &Section) -> Settings {
-        let listen = section
-            .parsed("listen", parse_listen)
-            .unwrap_or(SocketAddr::from(([127, 0, 0, 1], 7411)));
+        let listener = listener::Settings::read(section, 7411);
         let token = section.secret("token");
-        if !section.has("token") && !listen.ip().is_loopback() {
+        if !section.has("token") && !listener.address.ip().is_loopback() {
             section.report(
                 "listen",
                 Problem::warning(
@@ -48,24 +46,20 @@ impl Settings {
             );
         }
         Settings {
-            listen,
+            listener,
             token,
             max_lag: section
                 .duration_from("max_lag", Duration::from_secs(1))
                 .unwrap_or(Duration::from_secs(10)),
             drain_timeout: section.duration("drain_timeout").unwrap_or(Duration::from_secs(10)),
-            place: section.place("listen"),
         }
     }
-}
 
-impl Settings {
     /// Has a daemon that runs with these settings flag `keys` in its sketch.
     pub async fn tell_daemon(&self, keys: &[String]) -> Result<(), Problem> {
-        let address = if self.listen.ip().is_unspecified() {
-            SocketAddr::from(([127, 0, 0, 1], self.listen.port()))
-        } else {
-            self.listen
+        let address = match self.listener.address {
+            any if any.ip().is_unspecified() => SocketAddr::from(([127, 0, 0, 1], any.port())),
+            address => address,
         };
         let client = web::Client::local()?;
         let mut request = client
@@ -84,15 +78,6 @@ impl Settings {
     }
 }
 
-fn parse_listen(text: &str) -> Result<SocketAddr, Problem> {
-    text.trim().replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
-        Problem::error(
-            format!("`{text}` is not an address and port"),
-            r#"write it as in "127.0.0.1:7411", or "0.0.0.0:7411" for every interface"#,
-        )
-    })
-}
-
 struct App {
     live: Arc<Live>,
     access: Access,
@@ -104,17 +89,8 @@ pub async fn bind(
     settings: &Settings,
     live: Arc<Live>,
 ) -> Result<impl Future<Output = Problem> + use<>, Problem> {
-    let (listen, place) = (settings.listen, settings.place.clone());
-    let failed = move |error: std::io::Error| {
-        Problem::error(
-            format!("cannot listen on {listen}: {error}"),
-            "choose a free address with server.listen",
-        )
-        .at(&place)
-    };
-    let listener = TcpListener::bind(listen).await.map_err(&failed)?;
-    tracing::info!("listening on http://{}", listener.local_addr().map_err(&failed)?);
-    let access = Access { token: settings.token.clone(), loopback: listen.ip().is_loopback() };
+    let loopback = settings.listener.address.ip().is_loopback();
+    let access = Access { token: settings.token.clone(), loopback };
     let app = Arc::new(App { live, access, sketch: sketch::Page::default() });
     let guard = |State(app): State<Arc<App>>,
                  request: axum::extract::Request,
@@ -139,23 +115,24 @@ pub async fn bind(
         .route("/v1/hot", get(reports::get_hot))
         .layer(DefaultBodyLimit::max(reports::MAX_BODY_BYTES))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
-        .route("/v1/sketch", get(get_sketch).options(sketch::preflight))
         .route("/healthz", get("alive\n"))
         .route("/readyz", get(get_readiness))
-        .with_state(app);
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    Ok(async move {
-        failed(
-            axum::serve(listener, router)
-                .await
-                .err()
-                .unwrap_or_else(|| std::io::ErrorKind::Interrupted.into()),
-        )
-    })
-}
-
-async fn get_sketch(State(app): State<Arc<App>>, headers: HeaderMap) -> Response {
-    app.sketch.respond(&app.live.freshness.sketch, &app.live.clock, &headers)
+        .with_state(Arc::clone(&app));
+    let router = TowerToHyperService::new(router);
+    let respond = move |request: axum::extract::Request, _| {
+        // The sketch takes nearly all of the traffic, and needs no router.
+        let answer = match request.uri().path() {
+            "/v1/sketch" => Ok(app.sketch.respond(&app.live, &request.into_parts().0)),
+            _ => Err(Box::pin(router.call(request))),
+        };
+        async move {
+            match answer {
+                Ok(response) => response,
+                Err(routed) => routed.await.into_response(),
+            }
+        }
+    };
+    settings.listener.bind("listening", respond).await
 }
 
 /// Anyone may know whether the daemon is ready. The reasons name hosts and tables, so they are private.

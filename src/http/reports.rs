@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 use super::App;
 use crate::freshness::{Fill, Grant};
 use crate::model::key::Key;
+use crate::model::lock;
 use crate::model::problem::Problem;
 use crate::status::Live;
 
@@ -110,9 +111,7 @@ async fn answer(live: &Live, fill: &Fill, grant: &Grant) -> Value {
         )
         .await
         .is_ok();
-    let tags: Option<Vec<_>> =
-        live.couriers.iter().filter_map(|courier| courier.header(&grant.tags)).collect();
-    let Some(tags) = tags.filter(|_| is_safe) else {
+    let Some(tags) = live.tag_headers(&grant.tags).filter(|_| is_safe) else {
         return json!({ "ttl_s": 0, "headers": no_store() });
     };
     let own = [
@@ -144,7 +143,9 @@ pub async fn post_stale(State(app): State<Arc<App>>, body: Body) -> Result<Statu
         .flat_map(|list| &list.keys)
         .map(|text| app.live.rules.recognise(text))
         .collect::<Result<Vec<_>, _>>()?;
-    app.live.freshness.flag(keys.iter().flatten(), app.live.clock.now());
+    let (keys, now) = (app.live.rules.with_derived(keys.concat()), app.live.clock.now());
+    app.live.freshness.handle_purge(&keys, now);
+    lock(&app.live.cache).invalidate(&keys, now);
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -1,29 +1,35 @@
-//! `GET /v1/sketch`. All of the body but `age_ms` is rendered and compressed once for many requests.
+//! `GET /v1/sketch`. All of the body but its two ages is rendered and compressed once for many requests.
 
+use std::collections::BTreeMap;
 use std::io::Write;
+use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, Mutex};
 
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::Json;
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use crate::model::lock;
 use crate::model::time::{Clock, Moment, millis};
-use crate::sketch::Sketch;
+use crate::sketch::{Selection, Sketch};
+use crate::status::Live;
 
 /// A changing sketch is rendered at most this share of the time, however many requests come.
 const RENDERING_SHARE: u32 = 10;
 
+/// Holds a rendering for each choice of partitions, of which there are at most 256.
 #[derive(Default)]
-pub struct Page(Mutex<Option<Arc<Rendering>>>);
+pub struct Page(Mutex<BTreeMap<Selection, Arc<Rendering>>>);
 
 struct Rendering {
     version: u64,
     covered: Moment,
     second: u32,
     keep_until: Moment,
-    /// The body up to the digits of `age_ms`.
+    /// The body up to the two ages.
     plain: Vec<u8>,
     /// The same as a gzip stream that is not yet closed.
     gzip: Vec<u8>,
@@ -31,10 +37,41 @@ struct Rendering {
 }
 
 impl Page {
-    pub fn respond(&self, sketch: &Sketch, clock: &Clock, request: &HeaderMap) -> Response {
-        let (rendering, covered) = self.current(sketch, clock);
-        let tail = format!("{}}}", millis(clock.now().since(covered)));
-        let compress = accepts_gzip(request);
+    pub fn respond(&self, live: &Live, request: &Parts) -> Response {
+        match request.method {
+            Method::GET | Method::HEAD => {}
+            Method::OPTIONS => return preflight().into_response(),
+            _ => {
+                return (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "GET,HEAD,OPTIONS")])
+                    .into_response();
+            }
+        }
+        let (sketch, clock) = (&live.freshness.sketch, &live.clock);
+        let mut query =
+            url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+        let names = query.find(|(name, _)| name == "partitions").map(|(_, names)| names);
+        let selection = match names
+            .map_or(Ok(Selection::ALL), |names| sketch.layout.select(names.split(',')))
+        {
+            Ok(selection) => selection,
+            Err(problem) => {
+                let body = Json(serde_json::json!({ "error": problem.line() }));
+                return (
+                    StatusCode::BAD_REQUEST,
+                    [(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")],
+                    body,
+                )
+                    .into_response();
+            }
+        };
+        let (rendering, covered) = self.current(sketch, selection, clock);
+        let (settled, now) = (Moment(live.settled.load(Acquire)).min(covered), clock.now());
+        let tail = format!(
+            r#""settled_ms":{},"age_ms":{}}}"#,
+            millis(now.since(settled)),
+            millis(now.since(covered))
+        );
+        let compress = accepts_gzip(&request.headers);
         let body = if compress {
             rendering.close_gzip(tail.as_bytes())
         } else {
@@ -58,17 +95,22 @@ impl Page {
     }
 
     /// A rendering, and the moment up to which it is complete.
-    fn current(&self, sketch: &Sketch, clock: &Clock) -> (Arc<Rendering>, Moment) {
-        let mut slot = lock(&self.0);
+    fn current(
+        &self,
+        sketch: &Sketch,
+        selection: Selection,
+        clock: &Clock,
+    ) -> (Arc<Rendering>, Moment) {
+        let mut renderings = lock(&self.0);
         let (covered, version, now) = (sketch.covered(), sketch.version(), clock.now());
-        match slot.as_ref().filter(|last| last.second == now.seconds_down()) {
+        match renderings.get(&selection).filter(|last| last.second == now.seconds_down()) {
             Some(last) if last.version == version => (Arc::clone(last), covered),
             Some(last) if now < last.keep_until => (Arc::clone(last), last.covered),
             _ => {
-                let filter = sketch.filter(now);
+                let filter = sketch.filter_of(selection, now);
                 let wide = serde_json::Value::from(filter.wide.as_slice());
                 let plain = format!(
-                    r#"{{"m":{},"h":{},"b":"{}","wide":{wide},"age_ms":"#,
+                    r#"{{"m":{},"h":{},"b":"{}","wide":{wide},"#,
                     filter.bits(),
                     filter.hashes,
                     filter.base64()
@@ -82,7 +124,7 @@ impl Page {
                 let mut checksum = crc32fast::Hasher::new();
                 checksum.update(&plain);
                 let keep_until = now + clock.now().since(now) * RENDERING_SHARE;
-                let rendering = Rendering {
+                let rendering = Arc::new(Rendering {
                     version,
                     covered,
                     second: now.seconds_down(),
@@ -90,8 +132,9 @@ impl Page {
                     plain,
                     gzip: encoder.get_ref().clone(),
                     checksum,
-                };
-                (Arc::clone(slot.insert(Arc::new(rendering))), covered)
+                });
+                renderings.insert(selection, Arc::clone(&rendering));
+                (rendering, covered)
             }
         }
     }
@@ -128,7 +171,7 @@ fn accepts_gzip(request: &HeaderMap) -> bool {
     })
 }
 
-pub async fn preflight() -> impl IntoResponse {
+fn preflight() -> impl IntoResponse {
     let headers = [
         (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
         (header::ACCESS_CONTROL_ALLOW_METHODS, "GET"),

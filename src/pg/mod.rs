@@ -24,3 +24,6 @@ const SESSION_SETTINGS: &str = "SET DateStyle = 'ISO, YMD'; SET TimeZone = 'UTC'
 pub fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
+
+/// The optional `purgeline` schema, in order. Each may be run any number of times.
+pub const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_transactions.sql")];

@@ -23,7 +23,11 @@ pub use plan::{Need, Plan, TablePlan};
 use query::QueryRule;
 pub use query::{LookupPlan, Probe, Seed, Shape};
 pub use stale::{Cause, Stale};
-use template::Template;
+pub use template::Template;
+
+/// The partition of the sketch for rules that name none.
+pub const DEFAULT_PARTITION: &str = "default";
+const MAX_PARTITIONS: usize = 8;
 
 #[derive(Debug)]
 pub struct Rule {
@@ -34,6 +38,8 @@ pub struct Rule {
     pub wide: Vec<Key>,
     /// Greater than that of every rule that it is made from.
     pub depth: usize,
+    /// The partition of the sketch that holds its keys; `None` keeps them out.
+    pub sketch: Option<String>,
     /// The key template, then the URL templates.
     templates: Vec<Template>,
     subject: Subject,
@@ -61,6 +67,7 @@ pub struct Rules {
 impl Rules {
     pub fn read(file: &Section) -> Rules {
         let mut rules = Rules::default();
+        let mut partitions = BTreeSet::from([DEFAULT_PARTITION.to_owned()]);
         for kind in ["records", "queries", "derived"] {
             for (name, section) in file.sections(kind) {
                 if rules.names.contains(&name) {
@@ -70,7 +77,14 @@ impl Rules {
                     );
                 }
                 let id = RuleId(rules.rules.len() as u32);
-                rules.rules.extend(Rule::read(id, &name, &section, kind));
+                let mut rule = Rule::read(id, &name, &section, kind);
+                partitions.extend(rule.as_ref().and_then(|rule| rule.sketch.clone()));
+                if let Some(rule) = rule.as_mut().filter(|_| partitions.len() > MAX_PARTITIONS) {
+                    partitions.remove(&rule.sketch.take().unwrap_or_default());
+                    let cause = "the sketch can have seven partitions beside the default one";
+                    section.report("sketch", Problem::error(cause, "let some rules share one"));
+                }
+                rules.rules.extend(rule);
                 rules.names.push(name);
             }
         }
@@ -139,6 +153,16 @@ impl Rules {
         Ok(keys)
     }
 
+    /// `keys`, and all that is derived from them.
+    pub fn with_derived(&self, mut keys: Vec<Key>) -> Vec<Key> {
+        let mut next = 0;
+        while let Some(key) = keys.get(next) {
+            keys.extend(self.derived_from(key));
+            next += 1;
+        }
+        keys
+    }
+
     /// For each table, the names that may be those of its columns, for when there is no catalog.
     pub fn mentions(&self) -> BTreeMap<TableName, BTreeSet<String>> {
         let mut mentions = BTreeMap::<TableName, BTreeSet<String>>::new();
@@ -163,6 +187,23 @@ impl Rules {
     }
 }
 
+fn read_partition(section: &Section) -> Option<String> {
+    if section.is_flag("sketch") {
+        return (section.flag("sketch") == Some(true)).then(|| DEFAULT_PARTITION.into());
+    }
+    let named = section.parsed("sketch", |name| {
+        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+        if is_plain && !matches!(name, "" | "false") {
+            return Ok(name.to_owned());
+        }
+        Err(Problem::error(
+            format!("`{name}` is not a partition's name"),
+            "use ASCII letters, digits, `_` and `-`; or false, without quotes, to keep the rule out",
+        ))
+    });
+    named.or_else(|| Some(DEFAULT_PARTITION.into()))
+}
+
 impl std::ops::Index<RuleId> for Rules {
     type Output = Rule;
     fn index(&self, id: RuleId) -> &Rule {
@@ -185,6 +226,7 @@ impl Rule {
             place,
             wide,
             depth: 0,
+            sketch: Some(DEFAULT_PARTITION.into()),
             templates,
             subject,
             recipe: None,
@@ -201,6 +243,7 @@ impl Rule {
             .collect();
         let accepts_wide = kind != "derived"
             && section.choice("missing_old", &[("error", false), ("wide", true)]).unwrap_or(false);
+        let sketch = read_partition(section);
         let (subject, recipe) = match kind {
             "records" => {
                 let columns = section
@@ -225,6 +268,7 @@ impl Rule {
         key.map(|_| Rule {
             recipe,
             accepts_wide,
+            sketch,
             ..Rule::new(id, name, section.place(""), templates, subject)
         })
     }

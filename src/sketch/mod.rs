@@ -5,6 +5,7 @@
 //! but memory is fixed, adding twice changes nothing, and sketches merge by taking maxima.
 
 mod filter;
+mod layout;
 mod parts;
 #[cfg(test)]
 mod tests;
@@ -19,13 +20,15 @@ use crate::model::key::{Form, Key};
 use crate::model::lock;
 use crate::model::problem::Problem;
 use crate::model::time::Moment;
+use crate::rules::{DEFAULT_PARTITION, Rules};
 pub use filter::Filter;
 use filter::{MIN_BITS, positions};
+pub use layout::{Layout, Selection};
 pub use parts::Parts;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    /// The number of cells, a power of two. Each takes four bytes.
+    /// The number of cells in a partition, a power of two. Each takes four bytes.
     pub max_bits: usize,
     pub false_positive_rate: f64,
 }
@@ -55,8 +58,10 @@ impl Settings {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot {
     pub hashes: u32,
-    /// Zero where a cell has expired.
+    /// Those of the default partition, then those of each other. Zero where a cell has expired.
     pub cells: Vec<u32>,
+    /// The wide tags of the rules in each partition but the default one.
+    pub partitions: BTreeMap<String, Vec<String>>,
     pub wide: BTreeMap<String, u32>,
 }
 
@@ -64,6 +69,7 @@ impl Snapshot {
     /// Whether merging `other` into this would change nothing.
     pub fn includes(&self, other: &Snapshot) -> bool {
         (self.hashes, self.cells.len()) == (other.hashes, other.cells.len())
+            && self.partitions == other.partitions
             && self.cells.iter().zip(&other.cells).all(|(own, other)| own >= other)
             && other.wide.iter().all(|(tag, expiry)| self.wide.get(tag) >= Some(expiry))
     }
@@ -73,6 +79,8 @@ impl Snapshot {
 pub struct Sketch {
     settings: Settings,
     hashes: u32,
+    pub layout: Layout,
+    /// One partition after another.
     cells: Box<[AtomicU32]>,
     /// The expiry of each wide tag; at most one for each rule.
     wide: Mutex<BTreeMap<String, u32>>,
@@ -82,11 +90,13 @@ pub struct Sketch {
 }
 
 impl Sketch {
-    pub fn new(settings: Settings) -> Sketch {
+    pub fn new(settings: Settings, rules: &Rules) -> Sketch {
+        let layout = Layout::new(rules);
         Sketch {
             settings,
             hashes: settings.hashes(),
-            cells: (0..settings.max_bits).map(|_| AtomicU32::new(0)).collect(),
+            cells: (0..settings.max_bits * layout.names.len()).map(|_| AtomicU32::new(0)).collect(),
+            layout,
             wide: Mutex::default(),
             version: AtomicU64::new(0),
             covered: AtomicU64::new(0),
@@ -99,9 +109,17 @@ impl Sketch {
         let expiry = expiry.seconds_up();
         let mut changed = false;
         for key in keys.into_iter().filter(|key| key.is_tag()) {
+            let cells = match self.layout.place(key.rule) {
+                Ok(partition) => self.partition(partition),
+                // A rule that is kept out is always served as wide. This is for when it no longer is.
+                Err(wide) => {
+                    changed |= self.raise_wide(wide, expiry);
+                    continue;
+                }
+            };
             let tag = key.tag();
-            for position in positions(tag.as_bytes(), self.hashes, self.cells.len()) {
-                changed |= raise(&self.cells[position], expiry);
+            for position in positions(tag.as_bytes(), self.hashes, cells.len()) {
+                changed |= raise(&cells[position], expiry);
             }
             if key.form == Form::Wide {
                 changed |= self.raise_wide(&tag, expiry);
@@ -114,6 +132,7 @@ impl Sketch {
     pub fn prolong(&self, from: Moment, until: Moment) {
         let (from, until) = (from.seconds_down(), until.seconds_up());
         self.raise_all(
+            &self.cells,
             self.cells.iter().map(|cell| if cell.load(Relaxed) >= from { until } else { 0 }),
         );
         for (tag, _) in self.live_wide(from.saturating_sub(1)) {
@@ -128,15 +147,33 @@ impl Sketch {
 
     /// Sets every bit until `expiry`.
     pub fn flood(&self, expiry: Moment) {
-        self.raise_all(std::iter::repeat(expiry.seconds_up()));
+        self.raise_all(&self.cells, std::iter::repeat(expiry.seconds_up()));
     }
 
     /// Adds everything in `other`. If that was made with other settings, its keys could be anywhere.
     pub fn merge(&self, other: &Snapshot) {
-        if other.hashes == self.hashes && other.cells.len() == self.cells.len() {
-            self.raise_all(other.cells.iter().copied());
-        } else {
-            self.raise_all(std::iter::repeat(other.cells.iter().copied().max().unwrap_or(0)));
+        let size = (other.cells.len() / (other.partitions.len() + 1)).max(1);
+        let names =
+            [DEFAULT_PARTITION].into_iter().chain(other.partitions.keys().map(String::as_str));
+        for (name, theirs) in names.zip(other.cells.chunks(size)) {
+            let latest = theirs.iter().copied().max().unwrap_or(0);
+            let place = self.layout.names.iter().position(|own| own == name);
+            match place.map(|place| self.partition(place)) {
+                Some(own) if other.hashes == self.hashes && own.len() == size => {
+                    self.raise_all(own, theirs.iter().copied());
+                }
+                Some(own) => self.raise_all(own, std::iter::repeat(latest)),
+                None => {}
+            }
+            // A rule that has moved left its keys behind.
+            for (tag, _) in
+                self.layout.rules.iter().filter(|(_, own)| *own != place || place.is_none())
+            {
+                let home = other.partitions.iter().find(|(_, tags)| tags.contains(tag));
+                if latest > 0 && home.map_or(DEFAULT_PARTITION, |(name, _)| name) == name {
+                    self.note(self.raise_wide(tag, latest));
+                }
+            }
         }
         for (tag, &expiry) in &other.wide {
             self.note(self.raise_wide(tag, expiry));
@@ -177,30 +214,39 @@ impl Sketch {
         Snapshot {
             hashes: self.hashes,
             cells: self.cells.iter().map(|cell| live(cell.load(Relaxed))).collect(),
+            partitions: self.layout.describe(),
             wide: self.live_wide(second),
         }
     }
 
     /// The smallest filter that meets the false-positive target, or else the largest there is.
     pub fn filter(&self, now: Moment) -> Filter {
-        let mut filter = self.full_filter(now);
+        self.filter_of(Selection::ALL, now)
+    }
+
+    /// The same for some partitions. Rules that are in none of them count as wide.
+    pub fn filter_of(&self, selection: Selection, now: Moment) -> Filter {
+        let mut filter = self.full_filter(selection, now);
         filter.shrink(self.settings.false_positive_rate);
         filter
     }
 
-    fn full_filter(&self, now: Moment) -> Filter {
+    fn full_filter(&self, selection: Selection, now: Moment) -> Filter {
         let second = now.seconds_down();
-        let word = |cells: &[AtomicU32]| {
-            cells
-                .iter()
-                .rev()
-                .fold(0, |word, cell| word << 1 | u64::from(cell.load(Relaxed) > second))
-        };
-        Filter {
-            hashes: self.hashes,
-            words: self.cells.chunks(64).map(word).collect(),
-            wide: self.live_wide(second).into_keys().collect(),
+        let mut words = vec![0; self.settings.max_bits / 64];
+        for place in (0..self.layout.names.len()).filter(|&place| selection.has(place)) {
+            for (word, cells) in words.iter_mut().zip(self.partition(place).chunks(64)) {
+                let bits = cells.iter().rev().map(|cell| u64::from(cell.load(Relaxed) > second));
+                *word |= bits.fold(0, |word, bit| word << 1 | bit);
+            }
         }
+        let mut wide = self.live_wide(second);
+        wide.extend(self.layout.left_out(selection).map(|tag| (tag.clone(), 0)));
+        Filter { hashes: self.hashes, words, wide: wide.into_keys().collect() }
+    }
+
+    fn partition(&self, place: usize) -> &[AtomicU32] {
+        &self.cells[place * self.settings.max_bits..][..self.settings.max_bits]
     }
 
     fn live_wide(&self, second: u32) -> BTreeMap<String, u32> {
@@ -211,13 +257,16 @@ impl Sketch {
 
     fn raise_wide(&self, tag: &str, expiry: u32) -> bool {
         let mut wide = lock(&self.wide);
-        let held = wide.entry(tag.to_owned()).or_default();
-        std::mem::replace(held, expiry.max(*held)) < expiry
+        let is_later = wide.get(tag).is_none_or(|held| *held < expiry);
+        if is_later {
+            wide.insert(tag.to_owned(), expiry);
+        }
+        is_later
     }
 
-    fn raise_all(&self, expiries: impl Iterator<Item = u32>) {
+    fn raise_all(&self, cells: &[AtomicU32], expiries: impl Iterator<Item = u32>) {
         self.note(
-            self.cells
+            cells
                 .iter()
                 .zip(expiries)
                 .fold(false, |changed, (cell, expiry)| raise(cell, expiry) | changed),

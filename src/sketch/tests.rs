@@ -7,7 +7,7 @@ use super::*;
 use crate::model::key::RuleId;
 
 fn sketch(max_bits: usize, hashes: i32) -> Sketch {
-    Sketch::new(Settings { max_bits, false_positive_rate: 0.5f64.powi(hashes) })
+    Sketch::new(Settings { max_bits, false_positive_rate: 0.5f64.powi(hashes) }, &Rules::default())
 }
 
 fn key(text: &str) -> Key {
@@ -72,7 +72,7 @@ proptest! {
                 models.values_mut().for_each(|model| model.add(&text, now + ttl));
             }
             now += pause;
-            for filter in [sketch.full_filter(second(now)), sketch.filter(second(now))] {
+            for filter in [sketch.full_filter(Selection::ALL, second(now)), sketch.filter(second(now))] {
                 prop_assert!(bits(&filter) == models.get_mut(&filter.bits()).unwrap().bits(now));
             }
         }
@@ -111,7 +111,8 @@ fn matches_the_reference_vectors() {
 
 #[test]
 fn serves_the_smallest_size_that_meets_the_target() {
-    let sketch = Sketch::new(Settings { max_bits: 1 << 20, false_positive_rate: 0.01 });
+    let sketch =
+        Sketch::new(Settings { max_bits: 1 << 20, false_positive_rate: 0.01 }, &Rules::default());
     (0..5000).for_each(|id| sketch.add([&key(&format!("k:{id}"))], second(10)));
     let filter = sketch.filter(second(1));
     // 5,000 keys need 47,926 bits at 1%.

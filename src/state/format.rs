@@ -11,7 +11,8 @@ use crate::model::problem::Problem;
 use crate::sketch::Snapshot;
 
 const MAGIC: &[u8; 8] = b"PURGELN\n";
-const VERSION: u32 = 1;
+/// Version 2 adds `partitions`. A state without any is written as version 1, so a downgrade reads it.
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -20,15 +21,24 @@ struct Header {
     hashes: u32,
     cells: usize,
     wide: BTreeMap<String, u32>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    partitions: BTreeMap<String, Vec<String>>,
 }
 
 pub fn encode(state: State) -> Vec<u8> {
-    let Snapshot { hashes, cells, wide } = state.sketch;
-    let header =
-        Header { position: state.position, past: state.past, hashes, cells: cells.len(), wide };
+    let Snapshot { hashes, cells, wide, partitions } = state.sketch;
+    let version = if partitions.is_empty() { 1 } else { VERSION };
+    let header = Header {
+        position: state.position,
+        past: state.past,
+        hashes,
+        cells: cells.len(),
+        wide,
+        partitions,
+    };
     let header = serde_json::to_vec(&header).expect("the header has only strings as map keys");
     let mut bytes =
-        [MAGIC, &VERSION.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header].concat();
+        [MAGIC, &version.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header].concat();
     bytes.extend(
         cells
             .chunks(8)
@@ -73,7 +83,12 @@ fn decode_body(body: &[u8]) -> Option<State> {
     Some(State {
         position: header.position,
         past: header.past,
-        sketch: Snapshot { hashes: header.hashes, cells, wide: header.wide },
+        sketch: Snapshot {
+            hashes: header.hashes,
+            cells,
+            wide: header.wide,
+            partitions: header.partitions,
+        },
     })
 }
 
@@ -90,6 +105,7 @@ mod tests {
             hashes: 7,
             cells: vec![0, 5, 0, 0, 0, 0, 0, 0, 9, u32::MAX],
             wide: [("p:*".into(), 9)].into(),
+            partitions: [("p".into(), vec!["p:*".into()])].into(),
         };
         State { sketch, ..State::default() }
     }
@@ -108,8 +124,8 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused_rather_than_replaced() {
-        let mut bytes = [MAGIC, &2u32.to_le_bytes()[..]].concat();
+        let mut bytes = [MAGIC, &3u32.to_le_bytes()[..]].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        assert!(decode(&bytes).unwrap_err().cause.contains("format 2"));
+        assert!(decode(&bytes).unwrap_err().cause.contains("format 3"));
     }
 }

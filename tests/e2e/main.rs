@@ -1,5 +1,6 @@
 //! The real binary against real servers. Run them with `scripts/test`.
 
+mod browser;
 mod caches;
 mod commands;
 mod conformance;
@@ -12,6 +13,7 @@ mod differential;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod manual;
+mod proxy;
 mod queries;
 mod races;
 mod reads;

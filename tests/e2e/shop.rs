@@ -121,6 +121,13 @@ fn the_demo_runs() {
     let output = run(demo.env("PURGELINE", env!("CARGO_BIN_EXE_purgeline")));
     assert_has(
         &output,
-        &["product:1", "https://shop.example/products/boiler", "stock:*:*", "\"age_ms\""],
+        &[
+            "product:1",
+            "https://shop.example/products/boiler",
+            "stock:*:*",
+            "\"age_ms\"",
+            "purgeline; hit",
+            r#""price":"19.50""#,
+        ],
     );
 }

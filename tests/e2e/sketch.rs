@@ -136,3 +136,32 @@ fn private_routes_need_the_token_or_a_local_caller() {
         [401, 200, 200]
     );
 }
+
+#[test]
+fn partitions_are_fetched_apart_or_merged_and_survive_being_rearranged() {
+    let rules = |first: &str| {
+        let rule = |name, sketch| {
+            format!("[records.{name}]\ntable = 't'\nkey = '{name}:{{value}}'\nsketch = {sketch}\n")
+        };
+        [rule("a", first), rule("b", "'two'"), rule("secret", "false")].concat()
+    };
+    let project = Project::fed(&rules("'one'"));
+    let daemon = project.start();
+    daemon.write(&["1"]);
+    wait_until("the write", || daemon.sketch().has("k:1"));
+    let look = |daemon: &Daemon, query: &str| {
+        let sketch = Sketch::parse(&daemon.get(&format!("/v1/sketch{query}")));
+        let has = ["k:1", "a:1", "b:1", "secret:1"].into_iter().filter(|tag| sketch.has(tag));
+        format!("{} | {}", Vec::from_iter(has).join(" "), sketch.wide.join(" "))
+    };
+    daemon.await_covered();
+    assert_eq!(look(&daemon, ""), "k:1 a:1 b:1 | secret:*");
+    assert_eq!(look(&daemon, "?partitions=one"), "a:1 | b:* entry:* k:* secret:*");
+    assert_eq!(look(&daemon, "?partitions=two,default"), "k:1 b:1 | a:* secret:*");
+    assert_has(&daemon.get("/v1/sketch?partitions=onee"), &["no such partition", "`one`"]);
+    daemon.terminate();
+
+    let text = std::fs::read_to_string(project.path("p.toml")).unwrap();
+    project.write(&text.replace("'one'", "'two'").replace("sketch = false", ""));
+    assert_eq!(look(&project.start(), ""), "k:1 b:1 | a:* secret:*");
+}

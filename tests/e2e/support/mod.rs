@@ -2,8 +2,10 @@
 
 #[cfg(feature = "kafka")]
 mod broker;
+mod browser;
 mod daemon;
 mod database;
+mod relay;
 mod servers;
 mod web;
 
@@ -17,8 +19,10 @@ use std::time::{Duration, Instant};
 
 #[cfg(feature = "kafka")]
 pub use broker::*;
+pub use browser::*;
 pub use daemon::*;
 pub use database::*;
+pub use relay::*;
 pub use rustix::process::Signal;
 pub use servers::*;
 pub use web::*;

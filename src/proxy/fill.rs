@@ -1,0 +1,230 @@
+//! Fetches a response, reports the fill, and stores it with the headers that other caches need.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use hyper::StatusCode;
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use hyper::http::request::Parts;
+use sha2::{Digest, Sha256};
+
+use super::semantics::{self, Terms, has_directive};
+use super::{KEYS, Proxy, Visit, routes};
+use crate::cache::Reply;
+use crate::freshness::Fill;
+use crate::model::key::Key;
+use crate::model::lock;
+use crate::model::problem::{Problem, chain};
+use crate::model::time::Moment;
+
+/// Whatever could let some cache keep a response for longer than it is tracked.
+const LIFETIMES: [&str; 8] = [
+    "age",
+    "cdn-cache-control",
+    "cloudflare-cdn-cache-control",
+    "date",
+    "edge-control",
+    "expires",
+    "surrogate-control",
+    "x-accel-expires",
+];
+
+pub enum Fetched {
+    /// Other visitors may have it too. With whether it was stored.
+    Shared(Arc<Reply>, bool),
+    /// The origin's own response, with the reason if it has keys.
+    Passed(Response, Option<&'static str>),
+}
+
+pub fn forbid_storing(headers: &mut HeaderMap) {
+    for name in LIFETIMES {
+        headers.remove(name);
+    }
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+}
+
+impl Proxy {
+    /// With a reason to `bypass`, nothing is stored, here or elsewhere.
+    pub(super) async fn fetch(
+        &self,
+        visit: &Visit<'_>,
+        bypass: Option<&'static str>,
+    ) -> Result<Fetched, Problem> {
+        let (origin, began) = (&self.settings.origin, self.live.clock.now());
+        let unconditional = || {
+            let mut head: Parts = visit.head.clone();
+            head.headers.remove(header::IF_NONE_MATCH);
+            head.headers.remove(header::IF_MODIFIED_SINCE);
+            async move { origin.send(&head, Body::empty(), visit.peer).await }
+        };
+        let mut response = match visit.route {
+            Some(_) => unconditional().await?,
+            None => origin.send(&visit.head, Body::empty(), visit.peer).await?,
+        };
+        // Passed on, this would renew a copy elsewhere with no fill to account for it.
+        if response.status() == StatusCode::NOT_MODIFIED && response.headers().contains_key(&KEYS) {
+            response = unconditional().await?;
+        }
+        if visit.is_public() {
+            // The origin saw no cookie, so this one would replace the visitor's session.
+            response.headers_mut().remove(header::SET_COOKIE);
+        }
+        let (mut texts, wide) = routes::declared(response.headers());
+        texts.extend_from_slice(&visit.keys);
+        if texts.is_empty() && wide.is_empty() {
+            return Ok(Fetched::Passed(response, visit.route.map(|_| "no-keys")));
+        }
+        let keys = routes::tags(&texts, &self.live.rules).and_then(|keys| {
+            match wide.iter().find(|text| keys.iter().all(|key| key.text != **text)) {
+                Some(alone) => Err(routes::not_exact(alone)),
+                None => Ok(keys),
+            }
+        });
+        let keys = match (keys.map_err(|problem| self.complain(&problem)), bypass) {
+            (Ok(keys), None) => keys,
+            (_, reason) => {
+                forbid_storing(response.headers_mut());
+                return Ok(Fetched::Passed(response, reason.or(Some("unknown-key"))));
+            }
+        };
+        let terms = semantics::terms(
+            &visit.head.headers,
+            response.status(),
+            response.headers(),
+            if visit.is_public() { &[] } else { &self.settings.credentials },
+            self.live.freshness.settings.max_ttl,
+        );
+        let terms = match terms {
+            Ok(terms) => terms,
+            Err(reason) => return Ok(Fetched::Passed(response, Some(reason))),
+        };
+        let (head, body) = response.into_parts();
+        let body = match self.within_timeout(self.collect(body)).await? {
+            Ok(body) => body,
+            Err(large) => {
+                return Ok(Fetched::Passed(Response::from_parts(head, large), Some("too-large")));
+            }
+        };
+        let reply = Reply {
+            status: head.status,
+            variant: semantics::variant(&visit.head.headers, &terms.vary),
+            born: began - semantics::age(&head.headers),
+            max_stale: visit
+                .route
+                .filter(|_| !has_directive(&head.headers, &["must-revalidate"]))
+                .map_or(Duration::ZERO, |route| route.max_stale),
+            headers: head
+                .headers
+                .iter()
+                .map(|(name, value)| (name.clone(), semantics::detach(value)))
+                .collect(),
+            body,
+            keys,
+            ..Reply::default()
+        };
+        self.store(visit, reply, texts, &terms)
+    }
+
+    /// The whole body or, if that is too large, a stream of it.
+    async fn collect(&self, body: Body) -> Result<Result<Bytes, Body>, Problem> {
+        let (mut rest, mut start) = (body.into_data_stream(), Vec::new());
+        while let Some(chunk) = rest.next().await {
+            start.extend_from_slice(
+                &chunk.map_err(|error| self.settings.origin.silence(chain(&error)))?,
+            );
+            if start.len() > self.settings.max_response_bytes {
+                return Ok(Err(Body::from_stream(
+                    stream::iter([Ok(Bytes::from(start))]).chain(rest),
+                )));
+            }
+        }
+        Ok(Ok(start.into_boxed_slice().into()))
+    }
+
+    fn store(
+        &self,
+        visit: &Visit<'_>,
+        mut reply: Reply,
+        keys: Vec<String>,
+        terms: &Terms,
+    ) -> Result<Fetched, Problem> {
+        let is_tagged = self.describe(&mut reply, terms);
+        let freshness = &self.live.freshness;
+        // A write is judged and then takes this lock. So it is either found by the report, or finds the reply.
+        let mut cache = lock(&self.live.cache);
+        let now = self.live.clock.now();
+        let elapsed_ms = Some(now.since(reply.born).as_secs_f64() * 1000.0);
+        let grant = freshness.handle_fill(&Fill { keys, elapsed_ms, ..Fill::default() }, now)?;
+        let ttl = grant.ttl.min(terms.lifetime);
+        // The origin may have read from a cache of its own that had yet to be purged. Like the second
+        // purge of other caches, this ends the reply's life one refill window after a recent write.
+        let doubt = grant.recent_write.map(|write| write + freshness.settings.refill_window);
+        reply.fresh_until = (reply.born + ttl).min(doubt.unwrap_or(Moment(u64::MAX))).0.into();
+        match lifetime(&reply.headers, ttl, visit.route.and_then(|route| route.browser_ttl)) {
+            Some(value) if is_tagged && !ttl.is_zero() => {
+                reply.headers.insert(header::CACHE_CONTROL, value);
+            }
+            _ => forbid_storing(&mut reply.headers),
+        }
+        let reply = Arc::new(reply);
+        let is_stored = reply.is_usable(now) && self.settings.cache_bytes > 0;
+        if is_stored {
+            cache.insert(&visit.url, &visit.head.headers, Arc::clone(&reply), now);
+        }
+        Ok(Fetched::Shared(reply, is_stored))
+    }
+
+    /// Sets all headers but the lifetime. False if some CDN cannot take so many tags.
+    fn describe(&self, Reply { headers, body, keys, .. }: &mut Reply, terms: &Terms) -> bool {
+        for name in LIFETIMES.into_iter().chain(["content-length", "vary", KEYS.as_str()]) {
+            headers.remove(name);
+        }
+        let mut tags: Vec<_> = keys.iter().map(Key::tag).collect();
+        tags.dedup();
+        let vary = Vec::from_iter(terms.vary.iter().map(HeaderName::as_str)).join(", ");
+        let mut lines = vec![(KEYS.to_string(), tags.join(" ")), ("vary".into(), vary)];
+        if !headers.contains_key(header::ETAG) {
+            let digest = URL_SAFE_NO_PAD.encode(&Sha256::digest(&body[..])[..15]);
+            lines.push(("etag".into(), format!("\"{digest}\"")));
+        }
+        if headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) {
+            let exposed = "Purgeline-Keys, Purgeline-Versions, ETag, Cache-Status";
+            lines.push(("access-control-expose-headers".into(), exposed.into()));
+        }
+        let cdns = self.live.tag_headers(keys);
+        let is_tagged = cdns.is_some();
+        for (name, value) in lines.into_iter().chain(cdns.into_iter().flatten()) {
+            if let (Ok(name), Ok(value)) =
+                (HeaderName::try_from(name), HeaderValue::try_from(value))
+                && !value.is_empty()
+                && headers.get_all(&name).iter().all(|known| known != value)
+            {
+                headers.append(name, value);
+            }
+        }
+        is_tagged
+    }
+}
+
+/// `Cache-Control`, with those of the origin's directives that make nothing live longer.
+fn lifetime(
+    origin: &HeaderMap,
+    ttl: Duration,
+    browser_ttl: Option<Duration>,
+) -> Option<HeaderValue> {
+    let kept = ["public", "no-transform", "must-revalidate"];
+    let mut directives = Vec::from_iter(
+        semantics::items(origin, "cache-control").filter(|item| kept.contains(&item.as_str())),
+    );
+    directives.push(format!("max-age={}", browser_ttl.map_or(ttl, |own| own.min(ttl)).as_secs()));
+    if browser_ttl.is_some() {
+        directives.push(format!("s-maxage={}", ttl.as_secs()));
+    }
+    HeaderValue::try_from(directives.join(", ")).ok()
+}
