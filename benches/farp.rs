@@ -12,10 +12,10 @@ use rand::{RngExt, SeedableRng};
 use support::*;
 
 const KEYS: usize = 200;
-const SERVICE: Duration = Duration::from_millis(4);
-const THINKING: Duration = Duration::from_millis(10);
-const WARM_UP: Duration = Duration::from_secs(1);
-const SPELL: Duration = Duration::from_secs(4);
+const SERVICE: Duration = Duration::from_millis(10);
+const THINKING: Duration = Duration::from_millis(25);
+const WARM_UP: Duration = Duration::from_secs(2);
+const SPELL: Duration = Duration::from_secs(6);
 
 fn main() {
     println!(
@@ -23,10 +23,10 @@ fn main() {
     );
     for (label, farp) in [
         ("off", ""),
-        ("mean of 15 ms", "farp = { target = '15ms', max_stale = '30s' }"),
+        ("mean of 40 ms", "farp = { target = '40ms', max_stale = '30s' }"),
         (
-            "95th percentile of 15 ms",
-            "farp = { target = '15ms', percentile = 95, max_stale = '30s' }",
+            "95th percentile of 40 ms",
+            "farp = { target = '40ms', percentile = 95, max_stale = '30s' }",
         ),
     ] {
         for clients in [1, 4, 16, 64] {

@@ -21,6 +21,7 @@ mod pipeline;
 mod proxy;
 mod redis;
 mod rules;
+mod simulate;
 mod sink;
 mod sketch;
 mod source;
@@ -38,7 +39,7 @@ pub use cli::main;
 pub mod internals {
     pub use crate::config::read_text;
     pub use crate::delivery::Courier;
-    pub use crate::freshness::{Costs, Counters, Counts, Freshness, Instances};
+    pub use crate::freshness::{Costs, Counters, Counts, Freshness, Instances, Settings};
     pub use crate::model::catalog::{Catalog, Column, Storage, Table, TableName};
     pub use crate::model::change::{Cell, Change};
     pub use crate::model::key::{Form, Key, RuleId};

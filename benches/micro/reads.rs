@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::time::Duration;
 
 use purgeline::internals::*;
 use rand::rngs::StdRng;
@@ -25,7 +24,7 @@ pub fn counters() {
             .collect::<Vec<f64>>();
         let mut random = StdRng::seed_from_u64(1);
         let (mut counters, mut exact) =
-            (Counters::new(10_000, Duration::MAX, Moment(0)), HashMap::<SmolStr, Counts>::new());
+            (Counters::new(&Settings::default(), Moment(0)), HashMap::<SmolStr, Counts>::new());
         let (mut decisions, mut agreed) = (0, 0);
         for _ in 0..EVENTS {
             let target = random.random::<f64>() * shares[KEYS - 1];

@@ -4,6 +4,7 @@ mod check;
 mod explain;
 mod purge;
 mod setup;
+mod simulate;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -68,6 +69,8 @@ enum Command {
         #[arg(required = true)]
         keys: Vec<String>,
     },
+    /// See what a policy would cost, on a scenario or a trace. Contacts no server.
+    Simulate(simulate::Request),
     /// Print the SQL for the optional `purgeline` schema, which validates optimistic transactions.
     Migrations,
     /// Drop what `setup` created, so that no slot is left holding WAL.
@@ -125,6 +128,7 @@ async fn execute(command: Command) -> Result<(), Problems> {
             daemon::run(Pipeline::load(&pipeline)?, daemon::Mode { once, dry_run }).await
         }
         Command::Purge { pipeline, keys } => purge::run(Pipeline::load(&pipeline)?, &keys).await,
+        Command::Simulate(request) => simulate::run(&request),
         Command::Migrations => {
             say(&pg::MIGRATIONS.join("\n"));
             Ok(())

@@ -2,6 +2,7 @@
 //!
 //! This module knows no setting by name: each stage takes its own from a [`Section`].
 
+mod changes;
 mod section;
 mod text;
 
@@ -12,7 +13,7 @@ use toml::de::DeTable;
 
 use crate::model::problem::{Place, Problem, Problems};
 pub use section::Section;
-pub use text::Secret;
+pub use text::{Secret, duration};
 
 /// The file being read, and what is wrong with it so far.
 struct Document {
@@ -37,9 +38,38 @@ pub fn read_file<T>(
     path: &Path,
     build: impl FnOnce(&Section) -> T,
 ) -> Result<(T, Vec<Problem>), Problems> {
+    read_changed(path, &[], build)
+}
+
+/// As [`read_file`], with `changes` of the form `KEY=VALUE`. With any, problems have no line.
+pub fn read_changed<T>(
+    path: &Path,
+    changes: &[String],
+    build: impl FnOnce(&Section) -> T,
+) -> Result<(T, Vec<Problem>), Problems> {
     let whole = Place { file: path.display().to_string().into(), line: 0 };
     let text = text::read(path).map_err(|problem| problem.at(&whole))?;
-    read_text(&text, path, build)
+    if changes.is_empty() {
+        return read_text(&text, path, build);
+    }
+    read_text(&text, path, |file| file.ignore_rest())?;
+    let (built, problems) = read_text(&changes::apply(&text, changes)?, path, build)?;
+    Ok((
+        built,
+        problems
+            .into_iter()
+            .map(|problem| Problem { place: Some(whole.clone()), ..problem })
+            .collect(),
+    ))
+}
+
+/// The same with no file.
+pub fn read_changes<T>(
+    changes: &[String],
+    build: impl FnOnce(&Section) -> T,
+) -> Result<(T, Vec<Problem>), Problems> {
+    let (built, problems) = read_text(&changes::apply("", changes)?, Path::new(""), build)?;
+    Ok((built, problems.into_iter().map(|problem| Problem { place: None, ..problem }).collect()))
 }
 
 /// As [`read_file`], for text that stands at `path`.
@@ -76,5 +106,6 @@ pub fn read_text<T>(
     let built = build(&Section::root(&document, table.get_ref()));
     let mut problems = document.problems.take();
     problems.sort_by_key(|problem| problem.place.as_ref().map(|place| place.line));
+    problems.dedup();
     Ok((built, problems))
 }

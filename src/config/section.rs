@@ -264,6 +264,10 @@ impl<'a> Section<'a> {
         self.value(key).is_some_and(|value| value.as_bool().is_some())
     }
 
+    pub fn is_table(&self, key: &str) -> bool {
+        self.value(key).is_some_and(|value| value.as_table().is_some())
+    }
+
     fn value(&self, key: &str) -> Option<&'a DeValue<'a>> {
         let mut asked = self.asked.borrow_mut();
         if !asked.iter().any(|known| known == key) {

@@ -212,12 +212,8 @@ async fn restore(
 
 async fn watch_strain(live: Arc<Live>) -> Problem {
     loop {
-        sleep(Duration::from_secs(1)).await;
-        let used = live
-            .couriers
-            .iter()
-            .flat_map(|courier| courier.report().budget_used.into_values())
-            .fold(0.0, f64::max);
+        sleep(Freshness::STRAIN_INTERVAL).await;
+        let used = live.couriers.iter().map(|courier| courier.budget_used()).fold(0.0, f64::max);
         live.freshness.handle_strain(used, live.clock.now());
     }
 }

@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::Notify;
 
-use super::{Call, Destination, Failure, Outbox, Report, Sink};
+use super::{Destination, Failure, Outbox, Report, Sink};
 use crate::freshness::{Freshness, Judged, Updating};
 use crate::model::key::{Form, Key};
 use crate::model::lock;
@@ -97,7 +97,7 @@ impl Courier {
     pub fn push(&self, batch: u64, keys: &[Key]) {
         let mut outbox = self.outbox();
         outbox.handle_keys(batch, keys, self.clock.now());
-        self.announce_widening(&mut outbox);
+        outbox.flag_widened(&self.freshness, self.clock.now());
         self.work.notify_one();
     }
 
@@ -115,6 +115,10 @@ impl Courier {
         self.outbox().report(self.clock.now())
     }
 
+    pub fn budget_used(&self) -> f64 {
+        self.outbox().budget_used(self.clock.now())
+    }
+
     pub fn trouble(&self) -> Option<(Problem, Duration)> {
         self.outbox().trouble(self.clock.now())
     }
@@ -130,7 +134,7 @@ impl Courier {
                 while let Some(call) = outbox.poll_call(self.clock.now()) {
                     flying.push(async move { (self.sink.send(&call).await, call) });
                 }
-                self.announce_widening(&mut outbox);
+                outbox.flag_widened(&self.freshness, self.clock.now());
                 outbox.deadline(self.clock.now())
             };
             self.progress.notify_one();
@@ -140,46 +144,17 @@ impl Courier {
                         return problem.about(format_args!("sink `{}`", self.name));
                     }
                     self.log(&result, &mut last_problem);
-                    self.finish(&call, result);
+                    self.outbox().finish(&call, result, &self.freshness, self.clock.now());
                 }
                 () = self.work.notified() => {}
                 () = self.clock.sleep_until(deadline) => {}
-                _ = renewal.tick(), if self.is_cache => self.renew(),
+                _ = renewal.tick() => self.outbox().flag_held(&self.freshness, self.clock.now()),
             }
         }
     }
 
     fn outbox(&self) -> MutexGuard<'_, Outbox> {
         lock(&self.outbox)
-    }
-
-    /// The sketch is updated under the outbox's lock, so a checkpoint that sees the keys as delivered
-    /// also sees their longer stay.
-    fn finish(&self, call: &Call, result: Result<(), Failure>) {
-        let (mut outbox, now) = (self.outbox(), self.clock.now());
-        if let Some(written) = outbox.handle_result(call, result, now)
-            && self.is_cache
-        {
-            self.freshness.handle_stale_until(call.keys.iter(), written, now);
-        }
-        self.announce_widening(&mut outbox);
-    }
-
-    fn announce_widening(&self, outbox: &mut Outbox) {
-        let wide = outbox.poll_introduced();
-        for key in &wide {
-            tracing::debug!(sink = self.name, key = %key.text, "widened for this sink");
-        }
-        if self.is_cache {
-            self.freshness.flag(&wide, self.clock.now());
-        }
-    }
-
-    fn renew(&self) {
-        let now = self.clock.now();
-        for (key, written) in self.outbox().held() {
-            self.freshness.handle_stale_until([key], written, now);
-        }
     }
 
     /// Logs changes of health, not every retry.

@@ -4,6 +4,7 @@
 //! one [`Sink`].
 
 mod courier;
+mod flagging;
 mod outbox;
 mod queue;
 mod rate;

@@ -4,6 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::outbox::{LaneState, Outbox};
 use super::rate::{Bucket, Unit};
 use crate::model::key::RuleId;
@@ -12,10 +14,12 @@ use crate::model::time::Moment;
 /// Widening empties a cache, which is never worth it to gain less than this.
 const LEAST_BOUND: Duration = Duration::from_secs(1);
 
+type Schedule = SmallVec<[(usize, Moment); 4]>;
+
 impl Outbox {
     /// The lanes that have something to send, oldest work first, each with the time at which it may.
-    pub(super) fn schedule(&self, now: Moment) -> Vec<(usize, Moment)> {
-        let mut waiting: Vec<(Moment, usize, Moment)> = self
+    pub(super) fn schedule(&self, now: Moment) -> Schedule {
+        let mut waiting: SmallVec<[(Moment, usize, Moment); 4]> = self
             .lanes
             .iter()
             .enumerate()
@@ -24,7 +28,7 @@ impl Outbox {
             })
             .collect();
         waiting.sort_unstable();
-        let mut schedule: Vec<(usize, Moment)> = Vec::new();
+        let mut schedule = Schedule::new();
         for (_, index, at) in waiting {
             // Younger work may not take the tokens that older work is saving up for.
             let is_rival = |older: usize| {
@@ -35,6 +39,11 @@ impl Outbox {
             schedule.push((index, rivals.fold(at, Moment::max)));
         }
         schedule
+    }
+
+    /// The largest share of any limit's burst that is used up.
+    pub fn budget_used(&self, now: Moment) -> f64 {
+        self.buckets.iter().map(|bucket| bucket.used(now)).fold(0.0, f64::max)
     }
 
     /// How many keys a new call may hold at present.
@@ -89,7 +98,7 @@ impl Outbox {
     /// While the backlog cannot be sent within the bound, collapses the largest rule for which that helps.
     pub(super) fn escalate(&mut self, now: Moment) {
         let deadline = now + self.policy.bound.max(LEAST_BOUND);
-        loop {
+        while !self.buckets.is_empty() {
             let sizes: Vec<usize> = self.lanes.iter().map(|state| state.queue.len()).collect();
             let drained = self.drained_at(&sizes, now);
             if drained <= deadline {

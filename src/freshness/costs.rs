@@ -17,8 +17,18 @@ const CPU: Bottleneck = (2000.0, 0.0);
 const NETWORK: Bottleneck = (100.0, 0.0);
 const DISK: Bottleneck = (100.0, 8192.0);
 
-impl Costs {
-    pub fn read(section: &Section) -> Costs {
+/// What the costs for a key and a value of any size follow from.
+#[derive(Clone, Copy, Debug)]
+pub struct Prices {
+    bottleneck: Bottleneck,
+    /// The costs of a miss, an invalidation and an update, where the operator gave them.
+    given: [Option<f64>; 3],
+    max_stale_miss_ratio: f64,
+}
+
+impl Prices {
+    /// Also gives the costs at the typical sizes.
+    pub fn read(section: &Section) -> (Prices, Costs) {
         let named = section.choice(
             "bottleneck",
             &[
@@ -28,22 +38,34 @@ impl Costs {
                 ("detect", None),
             ],
         );
-        let (overhead, disk) = named
+        let bottleneck = named
             .unwrap_or(Some(NETWORK))
             .unwrap_or_else(|| detect(|name| section.system_file(name)));
         let size = |key, default| section.count(key, 1..=1 << 30).unwrap_or(default) as f64;
-        let (message, value) = (overhead + size("key_bytes", 30), size("value_bytes", 300));
-        let cost = |key, default| section.number(key, 0.0..=f64::INFINITY).unwrap_or(default);
-        Costs {
-            // The application asks the cache, asks the database, reports, stores, and is kept waiting.
-            miss: cost("miss", 6.0 * message + 3.0 * value + disk),
-            invalidate: cost("invalidate", message),
-            // Updates go in batches, so their three steps share the overhead of one message.
-            update: cost("update", message + 3.0 * value + disk),
+        let prices = Prices {
+            bottleneck,
+            given: ["miss", "invalidate", "update"]
+                .map(|key| section.number(key, 0.0..=f64::INFINITY)),
             max_stale_miss_ratio: section.number("max_stale_miss_ratio", 0.0..=1.0).unwrap_or(1.0),
-        }
+        };
+        (prices, prices.costs(size("key_bytes", 30), size("value_bytes", 300)))
     }
 
+    pub fn costs(&self, key_bytes: f64, value_bytes: f64) -> Costs {
+        let ((overhead, disk), [miss, invalidate, update]) = (self.bottleneck, self.given);
+        let (message, reading) = (overhead + key_bytes, 3.0 * value_bytes + disk);
+        Costs {
+            // The application asks the cache, asks the database, reports, stores, and is kept waiting.
+            miss: miss.unwrap_or(6.0 * message + reading),
+            invalidate: invalidate.unwrap_or(message),
+            // Updates go in batches, so their three steps share the overhead of one message.
+            update: update.unwrap_or(message + reading),
+            max_stale_miss_ratio: self.max_stale_miss_ratio,
+        }
+    }
+}
+
+impl Costs {
     pub fn prefers_update(&self, counts: &Counts) -> bool {
         let run = counts.run_length();
         // The share of reads is 1 / E[W], and all other accesses make the next read a stale miss.

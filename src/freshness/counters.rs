@@ -5,7 +5,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use smol_str::SmolStr;
 
-use super::latest::{Hasher, hash, places};
+use super::Settings;
+use super::latest::{Hasher, hash, hasher, places};
 use crate::model::time::Moment;
 
 const CELLS: usize = 1 << 18;
@@ -72,15 +73,15 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub fn new(capacity: usize, half_life: Duration, now: Moment) -> Counters {
+    pub fn new(settings: &Settings, now: Moment) -> Counters {
         Counters {
-            hasher: Hasher::default(),
+            hasher: hasher(settings.seed),
             cells: vec![[0.0; 3]; CELLS],
             top: Vec::new(),
             index: HashMap::default(),
-            capacity,
+            capacity: settings.top_keys,
             hand: 0,
-            half_life,
+            half_life: settings.half_life,
             aged: now,
             carried: Duration::ZERO,
         }
@@ -178,7 +179,10 @@ mod tests {
     #[test]
     fn a_key_that_heats_up_displaces_one_that_has_aged() {
         let minute = Duration::from_secs(60);
-        let mut counters = Counters::new(2, minute, Moment(0));
+        let mut counters = Counters::new(
+            &Settings { top_keys: 2, half_life: minute, ..Settings::default() },
+            Moment(0),
+        );
         for (key, reads) in [("a", 1000.0), ("b", 800.0), ("c", 100.0), ("c", 1.0)] {
             counters.add(key, [reads, 0.0, 0.0]);
         }

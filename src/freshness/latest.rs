@@ -8,11 +8,14 @@ const PROBES: u64 = 3;
 
 pub struct Latest(Vec<u64>);
 
-/// Seeded at random, as keys come from the network. Tests need the same collisions every time.
-#[cfg(not(test))]
-pub type Hasher = foldhash::quality::RandomState;
-#[cfg(test)]
-pub type Hasher = foldhash::quality::FixedState;
+pub type Hasher = foldhash::quality::SeedableRandomState;
+
+/// Without a seed it is random, as keys come from the network.
+pub fn hasher(seed: Option<u64>) -> Hasher {
+    seed.map_or_else(Hasher::random, |seed| {
+        Hasher::with_seed(seed, foldhash::SharedSeed::global_fixed())
+    })
+}
 
 pub fn hash(hasher: &Hasher, text: &str) -> u64 {
     hasher.hash_one(text)

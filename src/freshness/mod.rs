@@ -24,12 +24,13 @@ use crate::sketch::Sketch;
 use reads::Reads;
 pub use reads::{Fill, Grant, Hot, Judged, Past};
 pub use settings::{Settings, Updating};
-#[cfg(feature = "internals")]
 pub use {
-    costs::Costs,
-    counters::{Counters, Counts},
-    instances::Instances,
+    costs::{Costs, Prices},
+    counters::Counters,
+    ttl::Cate,
 };
+#[cfg(feature = "internals")]
+pub use {counters::Counts, instances::Instances};
 
 /// How long a punctual purge may take beyond its refill window.
 const PUNCTUAL: Duration = Duration::from_millis(250);
@@ -43,6 +44,9 @@ pub struct Freshness {
 }
 
 impl Freshness {
+    /// How often to call [`handle_strain`](Self::handle_strain).
+    pub const STRAIN_INTERVAL: Duration = Duration::from_secs(1);
+
     pub fn new(settings: Settings, rules: Arc<Rules>, sketch: Sketch, now: Moment) -> Freshness {
         Freshness {
             sketch,
@@ -69,6 +73,13 @@ impl Freshness {
 
     pub fn handle_fill(&self, fill: &Fill, now: Moment) -> Result<Grant, Problem> {
         lock(&self.reads).handle_fill(fill, &self.sketch, now)
+    }
+
+    /// As a fill of exact `keys` whose read began at `began`, from within this process. It gives no tags.
+    pub fn handle_read(&self, keys: &[Key], began: Moment, now: Moment) -> Grant {
+        let mut reads = lock(&self.reads);
+        reads.tidy(now);
+        reads.grant(keys, None, began, &self.sketch, now)
     }
 
     pub fn handle_hits<'a>(&self, counts: impl IntoIterator<Item = (&'a str, u64)>, now: Moment) {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::counters::{Counters, Counts};
 use super::entries::Entries;
 use super::instances::Instances;
-use super::latest::{Hasher, Latest, hash};
+use super::latest::{Hasher, Latest, hash, hasher};
 use super::{Settings, Updating};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::Problem;
@@ -56,8 +56,8 @@ pub struct Grant {
     /// Keys that were written just before the read is said to have begun. The report may have been
     /// slow on its way, so caches must be purged of them once more.
     pub suspects: Vec<Key>,
-    /// The latest of those writes.
-    pub recent_write: Option<Moment>,
+    /// When a refill window will have passed since those writes; never if there are none.
+    pub doubted_from: Moment,
 }
 
 #[derive(Debug, Default)]
@@ -115,8 +115,8 @@ pub struct Reads {
 impl Reads {
     pub fn new(settings: Settings, rules: Arc<Rules>, now: Moment) -> Reads {
         Reads {
-            hasher: Hasher::default(),
-            counters: Counters::new(settings.top_keys, settings.half_life, now),
+            hasher: hasher(settings.seed),
+            counters: Counters::new(&settings, now),
             filled_until: Latest::new(CELLS),
             written: Latest::new(CELLS),
             invalidated: HashSet::default(),
@@ -266,9 +266,8 @@ impl Reads {
             .concat();
         keys.retain(|key| key.form == Form::Exact);
         let parts: Vec<Key> = fill.entries.iter().map(|name| rules.entry(name)).collect();
-        let inputs = [&keys[..], &parts].concat();
         let entry = fill.entry.as_ref().map(|name| rules.entry(name));
-        if inputs.is_empty() || (entry.is_none() && !parts.is_empty()) {
+        if (keys.is_empty() && parts.is_empty()) || (entry.is_none() && !parts.is_empty()) {
             return Err(Problem::error(
                 "the fill names no key, or names `entries` without its own `entry`",
                 r#"send {"keys": ["product:42"], "elapsed_ms": 12}"#,
@@ -280,60 +279,74 @@ impl Reads {
                 "remove the cycle from `entries`",
             ));
         }
-        keys.extend(entry.clone());
 
         // Without a time, the read is taken to have begun a whole refill window ago.
         let elapsed = fill.elapsed_ms.map_or(Some(self.settings.refill_window), |millis| {
             Duration::try_from_secs_f64(millis / 1000.0).ok()
         });
         let read = now - elapsed.unwrap_or(Duration::MAX);
-        let doubted = read - self.settings.refill_window;
-        let mut grant = Grant { ttl: self.settings.max_ttl, ..Grant::default() };
-        for key in &keys {
-            let counts = self.counters.add(&key.text, [1.0, 1.0, 0.0]);
-            grant.ttl = grant.ttl.min(self.ttl(&counts, now));
+        let entry = entry.as_ref().map(|entry| (entry, &parts[..]));
+        let mut grant = self.grant(&keys, entry, read, sketch, now);
+        if !grant.ttl.is_zero() {
+            keys.extend(entry.map(|(entry, _)| entry.clone()));
+            let wide = keys.iter().map(|key| rules[key.rule].wide[0].clone());
+            let wide =
+                std::collections::BTreeSet::from_iter(wide.filter(|wide| wide.form == Form::Wide));
+            grant.tags = keys.into_iter().chain(wide).collect();
         }
-        for part in &parts {
+        Ok(grant)
+    }
+
+    /// For a read of `keys` that began at `read`. It may fill an entry, which is made from further entries.
+    pub fn grant(
+        &mut self,
+        keys: &[Key],
+        entry: Option<(&Key, &[Key])>,
+        read: Moment,
+        sketch: &Sketch,
+        now: Moment,
+    ) -> Grant {
+        let (entry, parts) =
+            (entry.map(|(entry, _)| entry), entry.map_or(&[][..], |(_, parts)| parts));
+        let (filled, inputs) = (|| keys.iter().chain(entry), || keys.iter().chain(parts));
+        let (mut ttl, window) = (self.settings.max_ttl, self.settings.refill_window);
+        for key in filled() {
+            let counts = self.counters.add(&key.text, [1.0, 1.0, 0.0]);
+            ttl = ttl.min(self.ttl(&counts, now));
+        }
+        for part in parts {
             // Its links must outlast ours. If it is unknown, so is what it was made from.
-            grant.ttl = grant.ttl.min(
+            ttl = ttl.min(
                 self.entries.expiry(part).unwrap_or_default().since(now + self.settings.grace()),
             );
         }
-        for input in &inputs {
-            let changed = self.last_change(input, doubted);
+        let (mut suspects, mut recent) = (Vec::new(), None);
+        for input in inputs() {
+            let changed = self.last_change(input, read - window);
             if changed >= read {
-                grant.ttl = Duration::ZERO;
-            } else if changed > doubted {
-                grant.recent_write = grant.recent_write.max(Some(changed));
-                grant.suspects.extend([input.clone()].into_iter().chain(entry.clone()));
+                ttl = Duration::ZERO;
+            } else if changed > read - window {
+                recent = recent.max(Some(changed));
+                suspects.extend([input].into_iter().chain(entry).cloned());
             }
         }
         // Another process may be the one to see the write, and would not know the entry.
-        grant.ttl = Duration::from_secs(if entry.is_some() && !self.settings.is_alone {
-            0
-        } else {
-            grant.ttl.as_secs()
-        });
-        if grant.ttl.is_zero() {
-            return Ok(Grant::default());
+        if ttl.as_secs() == 0 || (entry.is_some() && !self.settings.is_alone) {
+            return Grant { doubted_from: read, ..Grant::default() };
         }
-        let expiry = now + grant.ttl + self.settings.grace();
-        keys.iter().for_each(|key| self.note_filled(key, expiry, now));
-        if let Some(entry) = &entry {
-            self.register(entry, &inputs, expiry);
-            if !grant.suspects.is_empty() {
+        let ttl = Duration::from_secs(ttl.as_secs());
+        let expiry = now + ttl + self.settings.grace();
+        filled().for_each(|key| self.note_filled(key, expiry, now));
+        if let Some(entry) = entry {
+            self.register(entry, &Vec::from_iter(inputs().cloned()), expiry);
+            if !suspects.is_empty() {
                 // What is made from it in turn is as doubtful.
                 self.written.raise(hash(&self.hasher, &entry.text), now);
             }
         }
-        sketch.add(&grant.suspects, expiry);
-        let wide: std::collections::BTreeSet<Key> = keys
-            .iter()
-            .map(|key| rules[key.rule].wide[0].clone())
-            .filter(|wide| wide.form == Form::Wide)
-            .collect();
-        keys.extend(wide);
-        Ok(Grant { tags: keys, ..grant })
+        sketch.add(&suspects, expiry);
+        let doubted_from = recent.map_or(Moment(u64::MAX), |write| write + window);
+        Grant { ttl, tags: Vec::new(), suspects, doubted_from }
     }
 
     fn last_change(&self, key: &Key, since: Moment) -> Moment {
@@ -351,8 +364,9 @@ impl Reads {
     fn note_filled(&mut self, key: &Key, expiry: Moment, now: Moment) {
         self.filled_until.raise(hash(&self.hasher, &key.text), expiry);
         self.invalidated.remove(key);
-        let is_full = self.by_rule.iter().map(|rule| rule.instances.count()).sum::<usize>()
-            >= self.settings.max_tracked;
+        let is_full = self.rules[key.rule].has_instances()
+            && self.by_rule.iter().map(|rule| rule.instances.count()).sum::<usize>()
+                >= self.settings.max_tracked;
         let (known, rule) = (&mut self.by_rule[key.rule.index()], &self.rules[key.rule]);
         known.filled_until = expiry.max(known.filled_until);
         match rule.instance(&key.text) {
@@ -418,7 +432,7 @@ impl Reads {
         })
     }
 
-    fn tidy(&mut self, now: Moment) {
+    pub fn tidy(&mut self, now: Moment) {
         if now.since(self.swept) >= SWEEP_INTERVAL.min(self.settings.half_life) {
             self.swept = now;
             self.counters.age(now);

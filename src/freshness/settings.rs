@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::PUNCTUAL;
-use super::costs::Costs;
+use super::costs::{Costs, Prices};
 use super::ttl::Cate;
 use crate::config::Section;
 use crate::model::problem::Problem;
@@ -25,6 +25,8 @@ pub struct Settings {
     pub reported: bool,
     /// `None` is the static estimator.
     pub cate: Option<Cate>,
+    pub prices: Prices,
+    /// For a typical key and value.
     pub costs: Costs,
     pub top_keys: usize,
     pub half_life: Duration,
@@ -34,6 +36,17 @@ pub struct Settings {
     pub updating: Updating,
     /// Whether this process sees every write and every report. If not, reports prove nothing.
     pub is_alone: bool,
+    /// Makes hash collisions the same in every run, for simulations and tests.
+    pub seed: Option<u64>,
+}
+
+#[cfg(any(test, feature = "internals"))]
+impl Default for Settings {
+    fn default() -> Settings {
+        let (settings, _) =
+            crate::config::read_changes(&[], Settings::read).expect("no setting is required");
+        settings
+    }
 }
 
 impl Settings {
@@ -52,6 +65,7 @@ impl Settings {
                 ),
             );
         }
+        let (prices, costs) = Prices::read(&section.section("costs"));
         Settings {
             bound: section.duration("bound").unwrap_or(Duration::from_millis(10)),
             max_ttl: section
@@ -60,7 +74,8 @@ impl Settings {
             refill_window: section.duration("refill_window").unwrap_or(Duration::from_secs(2)),
             reported,
             cate: adaptive.then_some(cate),
-            costs: Costs::read(&section.section("costs")),
+            prices,
+            costs,
             top_keys: section.count("top_keys", 1..=10_000_000).unwrap_or(10_000),
             half_life: section
                 .duration_from("half_life", Duration::from_secs(1))
@@ -68,6 +83,7 @@ impl Settings {
             max_tracked: section.count("max_tracked", 1..=100_000_000).unwrap_or(1_000_000),
             updating: Updating::Never,
             is_alone: true,
+            seed: cfg!(test).then_some(0),
         }
     }
 

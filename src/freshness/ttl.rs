@@ -9,20 +9,27 @@ pub enum Ratio {
     Unweighted,
 }
 
+impl Ratio {
+    pub fn name(self) -> &'static str {
+        match self {
+            Ratio::Linear => "linear",
+            Ratio::Logistic => "logistic",
+            Ratio::Unweighted => "unweighted",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Cate {
-    ratio: Ratio,
-    slope: f64,
-    severity: f64,
+    pub ratio: Ratio,
+    pub slope: f64,
+    pub severity: f64,
 }
 
 impl Cate {
     pub fn read(section: &Section) -> Cate {
-        let ratios = [
-            ("linear", Ratio::Linear),
-            ("logistic", Ratio::Logistic),
-            ("unweighted", Ratio::Unweighted),
-        ];
+        let ratios =
+            [Ratio::Linear, Ratio::Logistic, Ratio::Unweighted].map(|ratio| (ratio.name(), ratio));
         Cate {
             ratio: section.choice("ratio", &ratios).unwrap_or(Ratio::Linear),
             slope: section.number("slope", 0.0..=100.0).unwrap_or(0.1),

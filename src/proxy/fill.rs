@@ -17,11 +17,9 @@ use sha2::{Digest, Sha256};
 use super::semantics::{self, Terms, has_directive};
 use super::{KEYS, Proxy, Visit, routes};
 use crate::cache::Reply;
-use crate::freshness::Fill;
-use crate::model::key::Key;
+use crate::model::key::{Form, Key};
 use crate::model::lock;
 use crate::model::problem::{Problem, chain};
-use crate::model::time::Moment;
 
 /// Whatever could let some cache keep a response for longer than it is tracked.
 const LIFETIMES: [&str; 8] = [
@@ -128,7 +126,7 @@ impl Proxy {
             keys,
             ..Reply::default()
         };
-        self.store(visit, reply, texts, &terms)
+        Ok(self.store(visit, reply, &terms))
     }
 
     /// The whole body or, if that is too large, a stream of it.
@@ -147,25 +145,18 @@ impl Proxy {
         Ok(Ok(start.into_boxed_slice().into()))
     }
 
-    fn store(
-        &self,
-        visit: &Visit<'_>,
-        mut reply: Reply,
-        keys: Vec<String>,
-        terms: &Terms,
-    ) -> Result<Fetched, Problem> {
+    fn store(&self, visit: &Visit<'_>, mut reply: Reply, terms: &Terms) -> Fetched {
         let is_tagged = self.describe(&mut reply, terms);
-        let freshness = &self.live.freshness;
         // A write is judged and then takes this lock. So it is either found by the report, or finds the reply.
         let mut cache = lock(&self.live.cache);
         let now = self.live.clock.now();
-        let elapsed_ms = Some(now.since(reply.born).as_secs_f64() * 1000.0);
-        let grant = freshness.handle_fill(&Fill { keys, elapsed_ms, ..Fill::default() }, now)?;
+        let exact =
+            Vec::from_iter(reply.keys.iter().filter(|key| key.form == Form::Exact).cloned());
+        let grant = self.live.freshness.handle_read(&exact, reply.born, now);
         let ttl = grant.ttl.min(terms.lifetime);
         // The origin may have read from a cache of its own that had yet to be purged. Like the second
         // purge of other caches, this ends the reply's life one refill window after a recent write.
-        let doubt = grant.recent_write.map(|write| write + freshness.settings.refill_window);
-        reply.fresh_until = (reply.born + ttl).min(doubt.unwrap_or(Moment(u64::MAX))).0.into();
+        reply.fresh_until = (reply.born + ttl).min(grant.doubted_from).0.into();
         match lifetime(&reply.headers, ttl, visit.route.and_then(|route| route.browser_ttl)) {
             Some(value) if is_tagged && !ttl.is_zero() => {
                 reply.headers.insert(header::CACHE_CONTROL, value);
@@ -177,7 +168,7 @@ impl Proxy {
         if is_stored {
             cache.insert(&visit.url, &visit.head.headers, Arc::clone(&reply), now);
         }
-        Ok(Fetched::Shared(reply, is_stored))
+        Fetched::Shared(reply, is_stored)
     }
 
     /// Sets all headers but the lifetime. False if some CDN cannot take so many tags.

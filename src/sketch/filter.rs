@@ -4,6 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use murmur3::murmur3_32_of_slice;
 
+use crate::model::key::{Form, Key};
+
 pub const MIN_BITS: usize = 1024;
 
 /// The bits that `tag` sets in a filter of `bits` bits, a power of two.
@@ -25,6 +27,13 @@ pub struct Filter {
 impl Filter {
     pub fn bits(&self) -> usize {
         self.words.len() * 64
+    }
+
+    /// Whether a client would revalidate `key`.
+    pub fn flags(&self, key: &Key) -> bool {
+        let (tag, is_set) = (key.tag(), |bit: usize| self.words[bit / 64] >> (bit % 64) & 1 == 1);
+        self.wide.iter().any(|wide| Key::new(key.rule, Form::Wide, wide).covers(&tag))
+            || positions(tag.as_bytes(), self.hashes, self.bits()).all(is_set)
     }
 
     /// The chance that a key which is not in the filter seems to be.

@@ -19,6 +19,7 @@ mod races;
 mod reads;
 mod rows;
 mod shop;
+mod simulate;
 mod sketch;
 mod slot;
 mod support;
