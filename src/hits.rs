@@ -50,7 +50,7 @@ pub fn read(file: &Section) -> Option<Follower> {
     let (topic, cluster) = (topic?, cluster?);
     Some(Box::new(move |live| {
         // Every instance needs every count, and only new ones, so each is a group of its own that commits nothing.
-        let group = format!("purgeline_{}_hits_{}", live.name, live.started.0);
+        let group = format!("purgeline_{}_hits_{}", live.name, live.clock.now().0);
         let settings = [
             ("group.id", group.as_str()),
             ("enable.auto.commit", "false"),
@@ -65,7 +65,7 @@ pub fn read(file: &Section) -> Option<Follower> {
             return cluster.explain(&error, consumer.context());
         }
         let mut failures = 0u64;
-        loop {
+        while live.is_leading() {
             let Some(polled) = consumer.poll(std::time::Duration::from_secs(1)) else { continue };
             let record = polled.map_err(|error| cluster.explain(&error, consumer.context()).cause);
             match record.and_then(|record| {
@@ -85,5 +85,8 @@ pub fn read(file: &Section) -> Option<Follower> {
                 }
             }
         }
+        // The term is over, unless its lease has only just run out; then it is about to be.
+        std::thread::sleep(crate::state::LEASE);
+        Problem::outage("hits are no longer read", "start the daemon again")
     }))
 }

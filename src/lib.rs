@@ -4,6 +4,7 @@
 //! The product is the `purgeline` command; [`main`] is this crate's whole public API.
 //! `docs/architecture.md` maps the modules.
 
+mod audit;
 mod cache;
 mod cli;
 mod config;
@@ -46,7 +47,9 @@ pub mod internals {
     pub use crate::model::time::{Clock, Moment};
     pub use crate::model::value::Kind;
     pub use crate::pipeline::Pipeline;
-    pub use crate::rules::{Plan, Rules, Stale};
-    pub use crate::sketch::Sketch;
+    pub use crate::rules::{Plan, Rules, Stale, Template};
+    pub use crate::sketch::{Settings as SketchSettings, Sketch};
     pub use crate::source::debezium::{Declarations, Decoder, Record};
+    pub use crate::source::postgres::pgoutput;
+    pub use crate::state::{Loaded, decode as decode_state};
 }

@@ -1,8 +1,9 @@
 //! A pipeline file, assembled from the settings that each stage reads.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::audit::{self, Auditor};
 use crate::config::{self, Section};
 use crate::delivery::Destination;
 use crate::model::problem::{Place, Problem, Problems};
@@ -13,6 +14,8 @@ use crate::{freshness, hits, http, proxy, sink, sketch, source, state};
 
 pub struct Pipeline<S = Box<dyn Source>> {
     pub name: String,
+    pub file: File,
+    pub audit: audit::Settings,
     pub source: S,
     pub rules: Arc<Rules>,
     pub freshness: freshness::Settings,
@@ -24,15 +27,46 @@ pub struct Pipeline<S = Box<dyn Source>> {
     pub proxy: Option<proxy::Settings>,
 }
 
+/// What a pipeline was made from.
+#[derive(Clone)]
+pub struct File {
+    pub path: PathBuf,
+    text: String,
+    /// The settings that a reload may not change, with their values.
+    pub fixed: Vec<(&'static str, String)>,
+}
+
+const FIXED: [&str; 11] = [
+    "name",
+    "state",
+    "source.type",
+    "source.slot",
+    "source.group",
+    "server.listen",
+    "server.max_connections",
+    "server.client_timeout",
+    "proxy.listen",
+    "proxy.max_connections",
+    "proxy.client_timeout",
+];
+
 /// As much of a pipeline as a file with errors gives.
 pub type Draft = Pipeline<Option<Box<dyn Source>>>;
 
 impl Draft {
     pub fn read(path: &Path) -> Result<(Draft, Vec<Problem>), Problems> {
-        config::read_file(path, Draft::assemble)
+        Draft::parse(path, &config::read(path)?)
     }
 
-    fn assemble(file: &Section) -> Draft {
+    fn parse(path: &Path, text: &str) -> Result<(Draft, Vec<Problem>), Problems> {
+        config::read_text(text, path, |file| {
+            let mut fixed = Vec::from_iter(FIXED.map(|name| (name, file.describe(name))));
+            fixed.push(("proxy", file.has("proxy").to_string()));
+            Draft::assemble(file, File { path: path.into(), text: text.into(), fixed })
+        })
+    }
+
+    fn assemble(file: &Section, origin: File) -> Draft {
         let name = file
             .require("name", r#""shop", at the top of the file"#)
             .parsed("name", valid_name)
@@ -40,7 +74,11 @@ impl Draft {
         let rules = Arc::new(Rules::read(file));
         let mut freshness = freshness::Settings::read(&file.section("freshness"));
         let source = source::read(&file.section("source"), &name);
-        let store = state::read(&file.section("state"), &name);
+        let store = state::read(
+            &file.section("state"),
+            &name,
+            source.as_ref().and_then(|source| source.database()),
+        );
         let destinations = sink::read(
             file,
             &freshness,
@@ -53,7 +91,7 @@ impl Draft {
             .max()
             .unwrap_or(freshness.updating);
         let is_sole_reader = source.as_ref().is_none_or(|source| source.is_sole_reader());
-        freshness.is_alone = !store.is_shared() && is_sole_reader;
+        freshness.is_alone = !store.is_shared() && store.election().is_none() && is_sole_reader;
         if freshness.reported && !freshness.is_alone {
             file.report("freshness", Problem::warning(
                 "another instance may take a report, so every key still counts as cached",
@@ -61,7 +99,18 @@ impl Draft {
             ));
         }
         let server = http::Settings::read(&file.section("server"));
+        if store.election().is_some() && !is_sole_reader {
+            file.report(
+                "state",
+                Problem::error(
+                    "with a Postgres state one daemon reads all partitions",
+                    r#"set source.sole_instance = true, or share the work with type = "redis""#,
+                ),
+            );
+        }
         Pipeline {
+            file: origin,
+            audit: audit::Settings::read(&file.section("audit"), &rules),
             proxy: proxy::Settings::read(file, &rules, server.max_lag, is_sole_reader),
             source,
             sketch: sketch::Settings::read(&file.section("sketch")),
@@ -79,21 +128,39 @@ impl Draft {
 impl Pipeline {
     /// Fails on any error in the file, and logs its warnings.
     pub fn load(path: &Path) -> Result<Pipeline, Problems> {
-        let (
-            Pipeline {
-                name,
-                source,
-                rules,
-                freshness,
-                sketch,
-                destinations,
-                store,
-                server,
-                hits,
-                proxy,
-            },
-            problems,
-        ) = Draft::read(path)?;
+        Pipeline::complete(Draft::read(path)?)
+    }
+
+    /// Makes the same pipeline again, whatever has happened to its file.
+    pub fn parse(file: File) -> Result<Pipeline, Problems> {
+        Pipeline::complete(Draft::parse(&file.path, &file.text)?)
+    }
+
+    pub fn auditor(&self) -> Result<Auditor, Problem> {
+        let destinations = self.destinations.iter().map(|(_, destination)| destination);
+        Auditor::new(
+            self.audit.clone(),
+            Arc::clone(&self.rules),
+            destinations,
+            self.source.database().cloned(),
+        )
+    }
+
+    fn complete((draft, problems): (Draft, Vec<Problem>)) -> Result<Pipeline, Problems> {
+        let Pipeline {
+            name,
+            file,
+            audit,
+            source,
+            rules,
+            freshness,
+            sketch,
+            destinations,
+            store,
+            server,
+            hits,
+            proxy,
+        } = draft;
         for warning in Problems::refuse(problems)? {
             tracing::warn!("{}", warning.line());
         }
@@ -101,6 +168,8 @@ impl Pipeline {
             .ok_or_else(|| Problem::error("the pipeline has no source", "add a [source] table"))?;
         Ok(Pipeline {
             name,
+            file,
+            audit,
             source,
             rules,
             freshness,

@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::audit::{Findings, Writes};
 use crate::cache::Cache;
 use crate::delivery::{Courier, Report};
 use crate::freshness::{Freshness, Past};
 use crate::model::key::{Key, RuleId};
+use crate::model::lease::Lease;
 use crate::model::lock;
 use crate::model::problem::{Problem, Severity};
 use crate::model::time::{Clock, Moment, millis};
@@ -33,6 +35,10 @@ pub struct Live {
     pub saved_past: tokio::sync::watch::Sender<Past>,
     /// The moment before which every commit has been purged from every cache.
     pub settled: AtomicU64,
+    /// Held while this is the pipeline that streams.
+    pub lease: Arc<Lease>,
+    /// Tells audits of writes, whether or not anybody has them cached.
+    pub writes: tokio::sync::broadcast::Sender<Writes>,
     /// The proxy's; empty if there is none.
     pub cache: Mutex<Cache>,
     /// The proxy's requests, by [`Outcome`].
@@ -63,6 +69,9 @@ pub struct Tally {
     pub widened: BTreeMap<(RuleId, Cause), u64>,
     pub checkpoints: u64,
     pub store_problem: Option<Problem>,
+    pub reload_problem: Option<Problem>,
+    pub has_stood_by: bool,
+    pub audit: Option<Findings>,
     pub draining: bool,
 }
 
@@ -72,6 +81,10 @@ pub struct Status {
     pub version: &'static str,
     pub uptime_s: u64,
     pub ready: bool,
+    /// `leader` or `standby`.
+    pub role: &'static str,
+    /// Why the last reload was refused.
+    pub reload_error: Option<String>,
     /// Why it is not ready, each with its remedy.
     pub problems: Vec<String>,
     pub source: SourceStatus,
@@ -80,6 +93,8 @@ pub struct Status {
     pub sketch: SketchStatus,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub proxy: Option<ProxyStatus>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Findings>,
     /// Keys that were not sent, as nobody had them cached.
     pub skipped: u64,
     pub checkpoints: u64,
@@ -131,6 +146,19 @@ pub struct ProxyStatus {
 }
 
 impl Live {
+    pub fn is_leading(&self) -> bool {
+        self.lease.is_held(self.clock.now())
+    }
+
+    /// Logs the store's problem when it is new.
+    pub fn note_store(&self, problem: Option<Problem>) {
+        let mut tally = lock(&self.tally);
+        if let Some(new) = problem.as_ref().filter(|_| problem != tally.store_problem) {
+            tracing::error!("{}", new.line());
+        }
+        tally.store_problem = problem;
+    }
+
     pub fn count_request(&self, outcome: Outcome) {
         if let Some(requests) = &self.requests {
             requests[outcome as usize].fetch_add(1, Relaxed);
@@ -162,8 +190,11 @@ impl Live {
             uptime_s: now.since(self.started).as_secs(),
             ready: problems.is_empty(),
             problems,
+            role: if self.is_leading() { "leader" } else { "standby" },
+            reload_error: tally.reload_problem.as_ref().map(Problem::line),
+            audit: tally.audit.clone(),
             source: SourceStatus {
-                streaming: health.streaming,
+                streaming: health.streaming && self.is_leading(),
                 lag_ms: millis(now.since(self.freshness.sketch.covered().max(self.started))),
                 changes: tally.changes,
                 reconnects: health.reconnects,
@@ -200,7 +231,12 @@ impl Live {
         let health = lock(&self.source).clone();
         let covered = self.freshness.sketch.covered();
         let mut problems: Vec<String> = health.broken.iter().map(Problem::line).collect();
-        if !health.streaming || self.clock.now().since(covered) > self.max_lag {
+        let is_late = self.clock.now().since(covered) > self.max_lag;
+        if !self.is_leading() {
+            problems.extend(is_late.then(|| {
+                "standing by, and the leader's sketch is older than server.max_lag".into()
+            }));
+        } else if !health.streaming || is_late {
             problems.push(match health.obstacle {
                 Some(obstacle) => obstacle.line(),
                 None if !health.streaming => "connecting to the source".into(),

@@ -37,7 +37,7 @@ impl Values {
     /// For keys of one rule. `None` where there is no value or it cannot be had.
     pub async fn fetch(&self, keys: &[Key]) -> Vec<Option<Vec<u8>>> {
         let Some(rule) = keys.first().map(|key| &self.rules[key.rule]) else { return Vec::new() };
-        let fetches: Vec<_> = keys.iter().map(|key| self.fetch_one(key)).collect();
+        let fetches: Vec<_> = keys.iter().map(|key| self.current(key)).collect();
         let results: Vec<_> = stream::iter(fetches).buffered(rule.concurrency()).collect().await;
         if let Some(problem) = results.iter().find_map(|result| result.as_ref().err()) {
             tracing::warn!(
@@ -45,11 +45,12 @@ impl Values {
                 "a value cannot be had, so its key is invalidated: {}",
                 problem.cause
             );
-            *self.link.lock().await = None;
         }
         results
             .into_iter()
-            .map(|result| result.ok().flatten().filter(|value| value.len() <= MAX_VALUE_BYTES))
+            .map(|result| {
+                result.ok().flatten().flatten().filter(|value| value.len() <= MAX_VALUE_BYTES)
+            })
             .collect()
     }
 
@@ -63,15 +64,23 @@ impl Values {
         Ok(())
     }
 
-    async fn fetch_one(&self, key: &Key) -> Result<Option<Vec<u8>>, Problem> {
+    /// `None` if the key has no one value, and `Some(None)` if what it names does not exist.
+    pub async fn current(&self, key: &Key) -> Result<Option<Option<Vec<u8>>>, Problem> {
         // A text that two rules could give has no one value.
         let fetch = self.rules[key.rule]
             .fetch(&key.text)
             .filter(|_| self.rules.recognise(&key.text).is_ok_and(|keys| keys.len() == 1));
+        let Some(fetch) = fetch else { return Ok(None) };
+        let value = self.run(key.rule, fetch).await;
+        if value.is_err() {
+            *self.link.lock().await = None;
+        }
+        value.map(Some)
+    }
+
+    async fn run(&self, rule: RuleId, fetch: Fetch<'_>) -> Result<Option<Vec<u8>>, Problem> {
         match fetch {
-            None => Ok(None),
-            Some(Fetch::Call(url)) => match web::send(self.client.request(Method::GET, url)).await?
-            {
+            Fetch::Call(url) => match web::send(self.client.request(Method::GET, url)).await? {
                 reply if reply.status == 200 => Ok(Some(reply.body)),
                 reply if reply.status == 404 => Ok(None),
                 reply => Err(Problem::outage(
@@ -79,8 +88,8 @@ impl Values {
                     "see the application's log",
                 )),
             },
-            Some(Fetch::Sql(text, arguments)) => {
-                let (sql, statement) = self.prepare(key.rule, text).await?;
+            Fetch::Sql(text, arguments) => {
+                let (sql, statement) = self.prepare(rule, text).await?;
                 Ok(<[String; 1]>::try_from(sql.texts(&statement, &arguments).await?)
                     .ok()
                     .map(|[value]| value.into_bytes()))

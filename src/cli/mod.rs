@@ -1,5 +1,6 @@
 //! The command line.
 
+mod audit;
 mod check;
 mod explain;
 mod purge;
@@ -69,9 +70,16 @@ enum Command {
         #[arg(required = true)]
         keys: Vec<String>,
     },
+    /// Compare what caches serve with the database or the origin. Exits 1 if any is stale.
+    Audit {
+        /// The pipeline file.
+        pipeline: PathBuf,
+        #[command(flatten)]
+        request: audit::Request,
+    },
     /// See what a policy would cost, on a scenario or a trace. Contacts no server.
     Simulate(simulate::Request),
-    /// Print the SQL for the optional `purgeline` schema, which validates optimistic transactions.
+    /// Print the SQL for the optional `purgeline` schema: optimistic transactions, and state tables.
     Migrations,
     /// Drop what `setup` created, so that no slot is left holding WAL.
     Teardown {
@@ -128,6 +136,9 @@ async fn execute(command: Command) -> Result<(), Problems> {
             daemon::run(Pipeline::load(&pipeline)?, daemon::Mode { once, dry_run }).await
         }
         Command::Purge { pipeline, keys } => purge::run(Pipeline::load(&pipeline)?, &keys).await,
+        Command::Audit { pipeline, request } => {
+            audit::run(Pipeline::load(&pipeline)?, &request).await
+        }
         Command::Simulate(request) => simulate::run(&request),
         Command::Migrations => {
             say(&pg::MIGRATIONS.join("\n"));

@@ -1,30 +1,28 @@
 //! `purgeline setup` and `purgeline teardown`.
 
 use super::say;
-use crate::freshness::Past;
 use crate::model::problem::Problems;
 use crate::model::time::Clock;
 use crate::pipeline::Pipeline;
 use crate::sketch::Sketch;
-use crate::state::{Checkpoint, Loaded};
+use crate::state::{Checkpoint, Loaded, Notes};
 
 pub async fn setup(pipeline: &Pipeline, apply: bool) -> Result<(), Problems> {
     if apply {
         pipeline.store.probe().await?;
     }
     let start = pipeline.source.setup(&pipeline.rules, apply, &say).await?;
+    pipeline.store.migration().into_iter().for_each(say);
     // A new state says that nothing has been missed, which only a new slot with no past can claim.
     if start.is_some() && pipeline.store.load().await? == Loaded::Missing {
-        pipeline
-            .store
-            .save(Checkpoint {
-                position: start,
-                past: Past::default(),
-                sketch: &Sketch::new(pipeline.sketch, &pipeline.rules),
-                clock: Clock::start(),
-                on_loss: &|| (),
-            })
-            .await?;
+        let (sketch, notes) = (Sketch::new(pipeline.sketch, &pipeline.rules), Notes::default());
+        if pipeline.store.election().is_some() {
+            pipeline.store.claim().await?;
+        }
+        pipeline.store.save(Checkpoint::new(start, &sketch, &notes, Clock::start())).await?;
+        if let Some(election) = pipeline.store.election() {
+            election.resign().await;
+        }
     }
     if apply {
         say(

@@ -32,23 +32,19 @@ impl Document {
     }
 }
 
-/// Hands the file at `path` to `build`. Fails only if the file is no TOML at all; otherwise it gives
-/// what could be built beside the problems found, so that `check` can go on to the servers.
-pub fn read_file<T>(
-    path: &Path,
-    build: impl FnOnce(&Section) -> T,
-) -> Result<(T, Vec<Problem>), Problems> {
-    read_changed(path, &[], build)
+/// A file's text, however it was saved.
+pub fn read(path: &Path) -> Result<String, Problem> {
+    text::read(path)
+        .map_err(|problem| problem.at(&Place { file: path.display().to_string().into(), line: 0 }))
 }
 
-/// As [`read_file`], with `changes` of the form `KEY=VALUE`. With any, problems have no line.
+/// As [`read_text`], for a file with `changes` of the form `KEY=VALUE`. With any, problems have no line.
 pub fn read_changed<T>(
     path: &Path,
     changes: &[String],
     build: impl FnOnce(&Section) -> T,
 ) -> Result<(T, Vec<Problem>), Problems> {
-    let whole = Place { file: path.display().to_string().into(), line: 0 };
-    let text = text::read(path).map_err(|problem| problem.at(&whole))?;
+    let (whole, text) = (Place { file: path.display().to_string().into(), line: 0 }, read(path)?);
     if changes.is_empty() {
         return read_text(&text, path, build);
     }
@@ -72,7 +68,8 @@ pub fn read_changes<T>(
     Ok((built, problems.into_iter().map(|problem| Problem { place: None, ..problem }).collect()))
 }
 
-/// As [`read_file`], for text that stands at `path`.
+/// Hands the text of the file at `path` to `build`. Fails only if it is no TOML at all; otherwise it gives
+/// what could be built beside the problems found, so that `check` can go on to the servers.
 pub fn read_text<T>(
     text: &str,
     path: &Path,

@@ -268,6 +268,41 @@ impl<'a> Section<'a> {
         self.value(key).is_some_and(|value| value.as_table().is_some())
     }
 
+    /// The value at a dotted `path`, spelt in one way however the file has it. It does not count as read.
+    pub fn describe(&self, path: &str) -> String {
+        fn spell(value: &DeValue) -> String {
+            match value {
+                DeValue::String(text) => format!(
+                    "{:?}",
+                    text::interpolate(text, |name| std::env::var(name).ok()).unwrap_or_default()
+                ),
+                DeValue::Array(items) => format!(
+                    "[{}]",
+                    Vec::from_iter(items.iter().map(|item| spell(item.get_ref()))).join(",")
+                ),
+                DeValue::Table(table) => {
+                    let pairs = table.iter().map(|(key, value)| {
+                        format!("{}={}", key.get_ref(), spell(value.get_ref()))
+                    });
+                    format!(
+                        "{{{}}}",
+                        Vec::from_iter(std::collections::BTreeSet::from_iter(pairs)).join(",")
+                    )
+                }
+                DeValue::Integer(number) => number.to_string(),
+                DeValue::Float(number) => number.to_string(),
+                DeValue::Boolean(flag) => flag.to_string(),
+                DeValue::Datetime(time) => time.to_string(),
+            }
+        }
+        let (parents, key) = path.rsplit_once('.').unwrap_or(("", path));
+        let mut parents = parents.split_terminator('.');
+        let table = self.table.and_then(|root| {
+            parents.try_fold(root, |table, name| table.get(name)?.get_ref().as_table())
+        });
+        table.and_then(|table| table.get(key)).map_or(String::new(), |value| spell(value.get_ref()))
+    }
+
     fn value(&self, key: &str) -> Option<&'a DeValue<'a>> {
         let mut asked = self.asked.borrow_mut();
         if !asked.iter().any(|known| known == key) {

@@ -1,15 +1,17 @@
 //! The acknowledgement path: deliver, then save, then let the source forget.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
 use tokio::sync::watch;
 
 use super::dispatch::Latest;
-use crate::model::lock;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
-use crate::state::{Checkpoint, Store};
+use crate::model::time::Moment;
+use crate::model::{fault, lock};
+use crate::state::{Checkpoint, Notes, Store};
 use crate::status::Live;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -23,10 +25,13 @@ pub struct Checkpointer<'a> {
     store: &'a dyn Store,
     latest: &'a Latest,
     acks: watch::Sender<Option<Position>>,
-    /// Positions that can be acknowledged once their batch is delivered, oldest first.
-    candidates: VecDeque<(u64, Position)>,
-    delivered: Option<Position>,
-    saved_version: u64,
+    /// Whether a saved backlog is sure to be found by whoever reads on.
+    may_release: bool,
+    /// Positions that can be acknowledged once their batch is delivered, oldest first, with when each came.
+    candidates: VecDeque<(u64, Position, Moment)>,
+    /// All up to this batch is delivered, or in the notes.
+    delivered: Option<(u64, Position)>,
+    saved: (u64, Notes),
 }
 
 impl<'a> Checkpointer<'a> {
@@ -35,78 +40,101 @@ impl<'a> Checkpointer<'a> {
         store: &'a dyn Store,
         latest: &'a Latest,
         acks: watch::Sender<Option<Position>>,
+        may_release: bool,
     ) -> Checkpointer<'a> {
         Checkpointer {
             live,
             store,
             latest,
             acks,
+            may_release,
             candidates: VecDeque::new(),
             delivered: None,
-            saved_version: 0,
+            saved: Default::default(),
         }
     }
 
     /// Saves at intervals, and a last time when `stop` is set. Its end closes the acknowledgements.
     pub async fn run(mut self, mut stop: watch::Receiver<bool>) -> Result<(), Problem> {
+        // A report that comes within this time of a write can ask for one more purge. Until then the
+        // write stays in the source, and after that the purge is in the notes.
+        let settings = &self.live.freshness.settings;
+        let has_cache = self.live.couriers.iter().any(|courier| courier.is_cache);
+        let doubt = if settings.reported && has_cache {
+            settings.grace().min(MAX_INTERVAL)
+        } else {
+            Duration::ZERO
+        };
         let mut pause = INTERVAL;
         while tokio::time::timeout(pause, stop.changed()).await.is_err() {
-            let saved = self.checkpoint().await;
+            let saved = self.checkpoint(doubt).await;
             pause =
                 Duration::from_secs_f64(*saved.as_ref().unwrap_or(&0) as f64 / BYTES_PER_SECOND)
                     .clamp(INTERVAL, MAX_INTERVAL);
-            let mut tally = lock(&self.live.tally);
-            if let Err(problem) = &saved
-                && tally.store_problem.as_ref() != Some(problem)
-            {
-                tracing::error!("{}", problem.line());
-            }
-            tally.store_problem = saved.err();
+            self.live.note_store(saved.err());
         }
-        self.checkpoint().await.map(drop)
+        self.checkpoint(Duration::ZERO).await.map(drop)
     }
 
     /// The order of the reads matters: a batch is in the outboxes before it is `latest`, and in the
     /// sketch for its full time before it stops being owed.
-    async fn checkpoint(&mut self) -> Result<usize, Problem> {
-        if let Some(latest) = lock(self.latest).take() {
+    fn advance(&mut self, doubt: Duration) -> Notes {
+        let (Live { couriers, rules, clock, .. }, now) = (self.live, self.live.clock.now());
+        if let Some((batch, position)) = lock(self.latest).take() {
             self.candidates.truncate(MAX_CANDIDATES - 1);
-            self.candidates.push_back(latest);
+            self.candidates.push_back((batch, position, now));
         }
-        let owed = self.live.couriers.iter().filter_map(|courier| courier.owed()).min();
-        while let Some((_, position)) =
-            self.candidates.pop_front_if(|(batch, _)| owed.is_none_or(|owed| *batch < owed))
+        let is_broken = fault::is_planned("early_acknowledgement");
+        let passed =
+            |delivered: &Option<(u64, Position)>| delivered.as_ref().map_or(0, |(batch, _)| *batch);
+        let holds = couriers
+            .iter()
+            .filter_map(|courier| courier.hold(passed(&self.delivered), self.may_release));
+        let (held, old) =
+            (holds.min().filter(|_| !is_broken).unwrap_or(u64::MAX), clock.now() - doubt);
+        while let Some((batch, position, _)) =
+            self.candidates.pop_front_if(|(batch, _, came)| *batch < held && *came <= old)
         {
-            self.delivered = Some(position);
+            self.delivered = Some((batch, position));
         }
-        let sketch = &self.live.freshness.sketch;
-        let (version, past) = (sketch.version(), self.live.freshness.past());
+        let mut notes = Notes::new(rules);
+        for courier in couriers.iter().filter(|_| !is_broken) {
+            notes.add_backlog(&courier.name, &courier.backlog(passed(&self.delivered)), rules);
+        }
+        notes
+    }
+
+    async fn checkpoint(&mut self, doubt: Duration) -> Result<usize, Problem> {
+        let notes = self.advance(doubt);
+        let Live { freshness, rules, clock, settled, .. } = self.live;
+        let position = self.delivered.as_ref().map(|(_, position)| position.clone());
+        let (contents, past) = ((freshness.sketch.version(), notes), freshness.past());
         // Until a position is delivered the old state must stay, as it tells the next start what was missed.
-        let is_news = self.delivered.is_some()
-            && (version != self.saved_version
+        let is_news = position.is_some()
+            && (contents != self.saved
                 || past != *self.live.saved_past.borrow()
-                || self.delivered != *self.acks.borrow());
-        if !is_news && !self.store.is_shared() {
+                || position != *self.acks.borrow());
+        if !is_news && !self.store.is_shared() && self.store.election().is_none() {
             return Ok(0);
         }
-        let Live { freshness, rules, clock, .. } = self.live;
         let on_loss = || {
             tracing::warn!("the shared state was lost, so the sketch flags every key for max_ttl");
             freshness.handle_loss(rules, clock.now());
         };
-        let bytes = self
-            .store
-            .save(Checkpoint {
-                position: self.delivered.clone(),
-                sketch,
-                past,
-                clock: *clock,
-                on_loss: &on_loss,
-            })
-            .await?;
-        self.saved_version = version;
+        let checkpoint = Checkpoint {
+            past,
+            settled: Moment(settled.load(Acquire)),
+            on_loss: &on_loss,
+            ..Checkpoint::new(position.clone(), &freshness.sketch, &contents.1, *clock)
+        };
+        fault::crash_point("before_save");
+        let bytes = self.store.save(checkpoint).await?;
+        fault::crash_point("after_save");
+        self.saved = contents;
         self.live.saved_past.send_replace(past);
-        self.acks.send_replace(self.delivered.clone());
+        self.acks.send_if_modified(|acknowledged| {
+            std::mem::replace(acknowledged, position.clone()) != position
+        });
         lock(&self.live.tally).checkpoints += 1;
         Ok(bytes)
     }

@@ -7,25 +7,38 @@ use tokio::sync::mpsc;
 
 use super::settling::Settling;
 use crate::freshness::Judged;
-use crate::model::key::Form;
-use crate::model::lock;
+use crate::model::key::{Form, Key};
 use crate::model::position::Position;
+use crate::model::{fault, lock};
+use crate::rules::Cause;
 use crate::source::Batch;
 use crate::status::Live;
 
 /// The number and position of the last batch that is in the sketch and in every outbox.
 pub type Latest = Mutex<Option<(u64, Position)>>;
 
-/// Ends only with `once`, at the first batch that has caught up.
-pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Latest, once: bool) {
+/// Ends only with `once`, at the first batch that has caught up. The first batch also gets the former
+/// wide keys of rules that have `changed`.
+pub async fn run(
+    live: &Live,
+    mut batches: mpsc::Receiver<Batch>,
+    mut changed: Vec<Key>,
+    latest: &Latest,
+    once: bool,
+) {
     let (mut number, mut settling) = (0, Settling::default());
-    while let Some(Batch { stale, position, covers, parts, history_lost, blind, caught_up }) =
+    while let Some(Batch { mut stale, position, covers, parts, history_lost, blind, caught_up }) =
         batches.recv().await
     {
         number += 1;
         let (changes, now) = (stale.changes, live.clock.now());
         if history_lost {
             live.freshness.handle_loss(&live.rules, now);
+        }
+        stale.widen_all(changed.iter().map(|key| key.rule), Cause::RuleChanged);
+        stale.keys.append(&mut changed);
+        if live.writes.receiver_count() > 0 && !(stale.keys.is_empty() && stale.wide.is_empty()) {
+            let _ = live.writes.send(stale.written(&live.rules).into());
         }
         let judged = live.freshness.judge(stale, now);
         let unseen = || blind.iter().flat_map(|rule| &live.rules[*rule].wide);
@@ -41,6 +54,7 @@ pub async fn run(live: &Live, mut batches: mpsc::Receiver<Batch>, latest: &Lates
             live.freshness.sketch.cover_parts(|parts| parts.handle_listing(listing));
         }
         if !judged.keys.is_empty() {
+            fault::crash_point("after_sketch");
             // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.
             live.couriers.iter().for_each(|courier| courier.push_judged(number, &judged));
         }

@@ -10,14 +10,14 @@ use tokio::sync::Notify;
 use super::{Destination, Failure, Outbox, Report, Sink};
 use crate::freshness::{Freshness, Judged, Updating};
 use crate::model::key::{Form, Key};
-use crate::model::lock;
 use crate::model::problem::Problem;
 use crate::model::time::Clock;
+use crate::model::{fault, lock};
 use crate::rules::Rules;
 
 pub struct Courier {
     pub name: String,
-    sink: Box<dyn Sink>,
+    sink: Arc<dyn Sink>,
     pub is_cache: bool,
     updating: Updating,
     rules: Arc<Rules>,
@@ -111,6 +111,14 @@ impl Courier {
         self.outbox().owed()
     }
 
+    pub fn hold(&self, passed: u64, may_be_released: bool) -> Option<u64> {
+        self.outbox().hold(passed, may_be_released, self.clock.now())
+    }
+
+    pub fn backlog(&self, passed: u64) -> Vec<Key> {
+        self.outbox().backlog(passed)
+    }
+
     pub fn report(&self) -> Report {
         self.outbox().report(self.clock.now())
     }
@@ -143,6 +151,7 @@ impl Courier {
                     if let Err(Failure::Closed(problem)) = result {
                         return problem.about(format_args!("sink `{}`", self.name));
                     }
+                    fault::crash_point("after_send");
                     self.log(&result, &mut last_problem);
                     self.outbox().finish(&call, result, &self.freshness, self.clock.now());
                 }

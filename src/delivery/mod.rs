@@ -55,6 +55,19 @@ pub trait Sink: Send + Sync {
 
     /// Finds out whether sending could work, and purges nothing.
     async fn probe(&self) -> Result<(), Problem>;
+
+    fn contents(&self) -> Option<&dyn Contents> {
+        None
+    }
+}
+
+/// A cache that can be looked into, for audits.
+#[async_trait]
+pub trait Contents: Send + Sync {
+    async fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Problem>;
+
+    /// Up to `count` of its keys, if it can name some cheaply.
+    async fn sample(&self, count: usize) -> Result<Vec<String>, Problem>;
 }
 
 /// One kind of call. Each lane has its own queue, so a slow or failing kind delays no other.
@@ -117,6 +130,8 @@ pub struct Policy {
     /// Zero turns the second purge off.
     pub refill_window: Duration,
     pub max_pending: usize,
+    /// A backlog that is older than this is saved, and holds the source back no longer.
+    pub max_hold: Duration,
     /// For each rule, whether the sink gets its keys.
     pub rules: Vec<bool>,
     /// Whether readers are served from the sink, so that a late purge prolongs staleness.
@@ -166,6 +181,7 @@ impl Policy {
         Policy {
             bound: section.duration("bound").unwrap_or(defaults.bound),
             refill_window: section.duration("refill_window").unwrap_or(window),
+            max_hold: section.duration("max_hold").unwrap_or(Duration::from_secs(30)),
             max_pending: section.count("max_pending", 1..=100_000_000).unwrap_or(100_000),
             rules: rules
                 .all()
@@ -193,10 +209,11 @@ impl Policy {
 }
 
 /// A sink with its name and policy.
+#[derive(Clone)]
 pub struct Destination {
     pub name: String,
     pub policy: Policy,
-    pub sink: Box<dyn Sink>,
+    pub sink: Arc<dyn Sink>,
 }
 
 impl Destination {

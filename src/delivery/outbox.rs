@@ -20,6 +20,8 @@ const REPEATS_PER_PENDING: usize = 5;
 /// The least pause after a sink has said that we are too fast, without saying for how long.
 const THROTTLE_PAUSE: Duration = Duration::from_secs(1);
 
+const NO_BATCH: u64 = u64::MAX;
+
 /// Feed it with [`handle_keys`](Self::handle_keys) while it [`has_room`](Self::has_room). Send what
 /// [`poll_call`](Self::poll_call) gives, report back to [`handle_result`](Self::handle_result), and
 /// poll again after each of those and at [`deadline`](Self::deadline).
@@ -130,6 +132,8 @@ impl Outbox {
         for key in keys {
             match key.form {
                 _ if !self.policy.wants(key.rule) => {}
+                // A wide key that the rule had before it was changed.
+                Form::Wide if *key != self.rules[key.rule].wide[0] => drop(self.enqueue(key, debt)),
                 Form::Wide | Form::Prefix => {
                     whole.insert(key.rule, None);
                 }
@@ -158,7 +162,7 @@ impl Outbox {
             // Their write has been judged already, so they hold back no batch.
             self.repeats.push_back(Repeat {
                 due: now + self.policy.refill_window,
-                debt: Debt { batch: u64::MAX, since: now, first: false },
+                debt: Debt { batch: NO_BATCH, since: now, first: false },
                 keys,
             });
         }
@@ -242,6 +246,35 @@ impl Outbox {
             .map(|(_, debt)| debt.batch)
             .chain(self.repeats.iter().map(|repeat| repeat.debt.batch))
             .min()
+    }
+
+    /// The earliest batch after `passed` that the source must keep for this sink. If the source
+    /// `may_be_released`, there is none once something has waited for `max_hold`.
+    pub fn hold(&self, passed: u64, may_be_released: bool, now: Moment) -> Option<u64> {
+        let debts = || {
+            self.unsent()
+                .map(|(_, debt)| debt)
+                .chain(self.repeats.iter().map(|repeat| &repeat.debt))
+        };
+        let is_released =
+            may_be_released && debts().any(|debt| now.since(debt.since) >= self.policy.max_hold);
+        debts().map(|debt| debt.batch).filter(|batch| *batch > passed && !is_released).min()
+    }
+
+    /// The keys that a source which resumes after the batch `passed` would not give again.
+    pub fn backlog(&self, passed: u64) -> Vec<Key> {
+        let is_lost = |debt: &Debt| debt.batch <= passed || debt.batch == NO_BATCH;
+        let repeats = self
+            .repeats
+            .iter()
+            .filter(|repeat| is_lost(&repeat.debt))
+            .flat_map(|repeat| &repeat.keys);
+        self.unsent()
+            .filter(|(_, debt)| is_lost(debt))
+            .map(|(key, _)| key)
+            .chain(repeats)
+            .cloned()
+            .collect()
     }
 
     /// Every key that is still owed, with the time of its write.

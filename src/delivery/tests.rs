@@ -22,6 +22,7 @@ fn outbox(max_pending: usize, window_ms: u64) -> Outbox {
         bound: Duration::from_millis(10),
         refill_window: Duration::from_millis(window_ms),
         max_pending,
+        max_hold: Duration::MAX,
         rules: vec![true; 2],
         is_cache: true,
         budget: Vec::new(),

@@ -111,6 +111,29 @@ pub fn respond(status: &Status) -> impl IntoResponse + use<> {
                 .map(|(limit, used)| (vec![("sink", name.as_str()), ("limit", *limit)], *used))
         }),
     );
+    page.single(
+        "leader",
+        "1 for the daemon that streams, and 0 for a standby.",
+        f64::from(status.role == "leader"),
+    );
+    page.single(
+        "reload_failed",
+        "1 if the last reload was refused.",
+        f64::from(status.reload_error.is_some()),
+    );
+    if let Some(audit) = &status.audit {
+        let samples = audit.checks.iter().flat_map(|tally| {
+            tally.counts().map(|(verdict, _, n)| {
+                (vec![("after", tally.after.as_str()), ("verdict", verdict)], n as f64)
+            })
+        });
+        page.family("audit_checks_total", "Cached copies compared with the truth.", samples);
+        page.single(
+            "audit_inconsistent_keys",
+            "Keys that stayed stale in the last round.",
+            audit.inconsistent.len() as f64,
+        );
+    }
     if let Some(proxy) = &status.proxy {
         page.family(
             "proxy_requests_total",

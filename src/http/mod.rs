@@ -72,7 +72,7 @@ impl Settings {
             reply if reply.status.is_success() => Ok(()),
             reply => Err(Problem::error(
                 format!("{} answered {}", reply.server, reply.status),
-                "check server.token",
+                "check server.token, and that this daemon is the leader",
             )),
         }
     }
@@ -84,46 +84,56 @@ struct App {
     sketch: sketch::Page,
 }
 
-/// Binds the listener, and gives the future that serves it.
-pub async fn bind(
-    settings: &Settings,
-    live: Arc<Live>,
-) -> Result<impl Future<Output = Problem> + use<>, Problem> {
-    let loopback = settings.listener.address.ip().is_loopback();
-    let access = Access { token: settings.token.clone(), loopback };
-    let app = Arc::new(App { live, access, sketch: sketch::Page::default() });
-    let guard = |State(app): State<Arc<App>>,
-                 request: axum::extract::Request,
-                 next: middleware::Next| async move {
-        match app.access.judge(request.headers()) {
-            Ok(()) => next.run(request).await,
-            Err(refusal) => refusal.into_response(),
-        }
-    };
-    let router = Router::new()
-        .route(
-            "/v1/status",
-            get(|State(app): State<Arc<App>>| async move { Json(app.live.status()) }),
-        )
-        .route(
-            "/metrics",
-            get(|State(app): State<Arc<App>>| async move { metrics::respond(&app.live.status()) }),
-        )
-        .route("/v1/stale", post(reports::post_stale))
-        .route("/v1/fills", post(reports::post_fills))
-        .route("/v1/hits", post(reports::post_hits))
-        .route("/v1/hot", get(reports::get_hot))
-        .layer(DefaultBodyLimit::max(reports::MAX_BODY_BYTES))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
-        .route("/healthz", get("alive\n"))
-        .route("/readyz", get(get_readiness))
-        .with_state(Arc::clone(&app));
-    let router = TowerToHyperService::new(router);
-    let respond = move |request: axum::extract::Request, _| {
+pub struct Api {
+    app: Arc<App>,
+    router: TowerToHyperService<Router>,
+}
+
+impl Api {
+    pub fn new(settings: &Settings, live: Arc<Live>) -> Api {
+        let loopback = settings.listener.address.ip().is_loopback();
+        let access = Access { token: settings.token.clone(), loopback };
+        let app = Arc::new(App { live, access, sketch: sketch::Page::default() });
+        let guard = |State(app): State<Arc<App>>,
+                     request: axum::extract::Request,
+                     next: middleware::Next| async move {
+            match app.access.judge(request.headers()) {
+                Ok(()) => next.run(request).await,
+                Err(refusal) => refusal.into_response(),
+            }
+        };
+        let router =
+            Router::new()
+                .route(
+                    "/v1/status",
+                    get(|State(app): State<Arc<App>>| async move { Json(app.live.status()) }),
+                )
+                .route(
+                    "/metrics",
+                    get(|State(app): State<Arc<App>>| async move {
+                        metrics::respond(&app.live.status())
+                    }),
+                )
+                .route("/v1/stale", post(reports::post_stale))
+                .route("/v1/fills", post(reports::post_fills))
+                .route("/v1/hits", post(reports::post_hits))
+                .route("/v1/hot", get(reports::get_hot))
+                .layer(DefaultBodyLimit::max(reports::MAX_BODY_BYTES))
+                .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
+                .route("/healthz", get("alive\n"))
+                .route("/readyz", get(get_readiness))
+                .with_state(Arc::clone(&app));
+        Api { app, router: TowerToHyperService::new(router) }
+    }
+
+    pub fn respond(
+        &self,
+        request: axum::extract::Request,
+    ) -> impl Future<Output = Response> + use<> {
         // The sketch takes nearly all of the traffic, and needs no router.
         let answer = match request.uri().path() {
-            "/v1/sketch" => Ok(app.sketch.respond(&app.live, &request.into_parts().0)),
-            _ => Err(Box::pin(router.call(request))),
+            "/v1/sketch" => Ok(self.app.sketch.respond(&self.app.live, &request.into_parts().0)),
+            _ => Err(Box::pin(self.router.call(request))),
         };
         async move {
             match answer {
@@ -131,8 +141,7 @@ pub async fn bind(
                 Err(routed) => routed.await.into_response(),
             }
         }
-    };
-    settings.listener.bind("listening", respond).await
+    }
 }
 
 /// Anyone may know whether the daemon is ready. The reasons name hosts and tables, so they are private.

@@ -103,7 +103,9 @@ fn no_store() -> Value {
 
 async fn answer(live: &Live, fill: &Fill, grant: &Grant) -> Value {
     let mut saved = live.saved_past.subscribe();
+    // What a pipeline that has been replaced notes is lost.
     let is_safe = !grant.ttl.is_zero()
+        && (live.is_leading() || !live.freshness.settings.is_alone)
         && live.couriers.iter().all(|courier| courier.push_again(&grant.suspects))
         && tokio::time::timeout(
             SAVE_PATIENCE,
@@ -137,6 +139,12 @@ pub struct Named {
 }
 
 pub async fn post_stale(State(app): State<Arc<App>>, body: Body) -> Result<StatusCode, Refusal> {
+    if !app.live.is_leading() {
+        return Err(Refusal(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "this is a standby. Fix: tell the leader".into(),
+        ));
+    }
     let (lists, _): (Vec<Named>, _) = items(body, r#"{"keys": ["product:42"]}"#)?;
     let keys = lists
         .iter()

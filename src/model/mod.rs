@@ -2,7 +2,9 @@
 
 pub mod catalog;
 pub mod change;
+pub mod fault;
 pub mod key;
+pub mod lease;
 pub mod position;
 pub mod problem;
 pub mod time;

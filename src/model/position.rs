@@ -26,8 +26,20 @@ pub struct WalPosition {
     /// Counts gaps. Positions from before a gap say nothing about the log after it.
     pub epoch: u64,
     pub lsn: Lsn,
+    /// The last transaction with a watched change. A log that does not hold it is not the one we read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_commit: Option<Commit>,
     /// What the watched tables looked like, so that DDL is noticed across a restart.
     pub tables: Arc<BTreeMap<String, Fingerprint>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Commit {
+    /// Where its commit record starts.
+    pub lsn: Lsn,
+    pub xid: u32,
+    /// Microseconds, on the server's clock.
+    pub time: u64,
 }
 
 /// Digests of a table's catalog entries.

@@ -23,7 +23,7 @@ impl Moment {
 }
 
 fn micros(duration: Duration) -> u64 {
-    u64::try_from(duration.as_micros()).unwrap_or(u64::MAX)
+    duration.as_secs().saturating_mul(1_000_000).saturating_add(duration.subsec_micros().into())
 }
 
 /// Whole milliseconds, rounded up so that an age is never understated.
@@ -33,6 +33,7 @@ pub fn millis(duration: Duration) -> u64 {
 
 impl Add<Duration> for Moment {
     type Output = Moment;
+    #[inline]
     fn add(self, duration: Duration) -> Moment {
         Moment(self.0.saturating_add(micros(duration)))
     }
@@ -40,6 +41,7 @@ impl Add<Duration> for Moment {
 
 impl Sub<Duration> for Moment {
     type Output = Moment;
+    #[inline]
     fn sub(self, duration: Duration) -> Moment {
         Moment(self.0.saturating_sub(micros(duration)))
     }

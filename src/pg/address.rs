@@ -57,6 +57,12 @@ pub enum SslMode {
     VerifyFull,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Primary,
+    Standby,
+}
+
 #[derive(Clone, Debug)]
 pub struct Server {
     /// A host name, an IP address, or the folder of a Unix socket.
@@ -69,6 +75,8 @@ pub struct Server {
 #[derive(Clone, Debug)]
 pub struct Address {
     pub(super) servers: Vec<Server>,
+    /// Which of several servers is wanted; `None` if there is only one.
+    pub(super) role: Option<Role>,
     pub user: String,
     pub database: String,
     pub application_name: String,
@@ -152,8 +160,15 @@ impl Address {
         let seconds = get("connect_timeout")
             .and_then(|text| text.parse().ok())
             .filter(|seconds| (1..=3600).contains(seconds));
+        let servers = servers(parameters)?;
+        let wants_standby = get("target_session_attrs").is_some_and(|wanted| wanted == "standby");
         Ok(Address {
-            servers: servers(parameters)?,
+            role: (servers.len() > 1).then_some(if wants_standby {
+                Role::Standby
+            } else {
+                Role::Primary
+            }),
+            servers,
             database: get("dbname").unwrap_or_else(|| user.clone()),
             user,
             application_name: get("application_name").unwrap_or_else(|| "purgeline".into()),
@@ -183,6 +198,25 @@ impl Address {
             )
             .map(Secret::new)
         })
+    }
+
+    /// Of several servers, takes the first that is a standby.
+    pub fn parse_standby(text: &str) -> Result<Address, Problem> {
+        Address::parse(text)
+            .map(|address| Address { role: address.role.map(|_| Role::Standby), ..address })
+    }
+
+    /// Turns down a server that is not in the role that is wanted.
+    pub(super) fn check_role(&self, is_standby: bool) -> Result<(), Problem> {
+        if self.role.is_none_or(|role| (role == Role::Standby) == is_standby) {
+            return Ok(());
+        }
+        let (found, wanted) =
+            if is_standby { ("standby", "primary") } else { ("primary", "standby") };
+        Err(Problem::outage(
+            format!("{self} is a {found}, and no {wanted} in the URL answers"),
+            "wait for the failover to end, or list every server",
+        ))
     }
 
     /// The same settings for one of the servers alone.

@@ -52,6 +52,10 @@ pub fn from_server(address: &Address, code: &str, message: &str) -> Problem {
             "add a line for this host, user and database to pg_hba.conf, or change sslmode to suit the lines there",
         ),
         "28000" | "28P01" => Problem::error(cause, "correct the user and password in the URL"),
+        "25006" => Problem::error(
+            cause,
+            "give the primary's URL; a standby to decode from goes in source.decode_from",
+        ),
         "3D000" => Problem::error(cause, "correct the database's name in the URL"),
         "53300" if says("max_wal_senders") => Problem::outage(
             cause,

@@ -13,7 +13,7 @@ mod sql;
 
 pub use address::Address;
 pub use replication::{Frame, Frames, Replication, Replies, StreamError};
-pub use sql::Sql;
+pub use sql::{Arguments, Sql};
 
 /// Pins how values are printed, and lifts limits that were set with applications in mind.
 const SESSION_SETTINGS: &str = "SET DateStyle = 'ISO, YMD'; SET TimeZone = 'UTC'; SET IntervalStyle = 'postgres'; \
@@ -26,4 +26,6 @@ pub fn literal(text: &str) -> String {
 }
 
 /// The optional `purgeline` schema, in order. Each may be run any number of times.
-pub const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_transactions.sql")];
+pub const MIGRATIONS: &[&str] =
+    &[include_str!("../../migrations/0001_transactions.sql"), STATE_MIGRATION];
+pub const STATE_MIGRATION: &str = include_str!("../../migrations/0002_state.sql");

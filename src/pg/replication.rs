@@ -61,11 +61,24 @@ pub struct StreamError {
 
 impl StreamError {
     const SILENCE: &str = "silence";
+    const DIVERGENCE: &str = "divergence";
 
     pub fn silence(frames: &Frames, time: Duration) -> StreamError {
         let problem =
             errors::unreachable(&frames.address, format_args!("it has been silent for {time:?}"));
         StreamError { code: StreamError::SILENCE.into(), problem }
+    }
+
+    pub fn divergence() -> StreamError {
+        let cause = "the server's log is not the one that was read before";
+        StreamError {
+            code: StreamError::DIVERGENCE.into(),
+            problem: Problem::outage(cause, "nothing, if it was restored"),
+        }
+    }
+
+    pub fn is_divergence(&self) -> bool {
+        self.code == StreamError::DIVERGENCE
     }
 
     pub fn is_silence(&self) -> bool {
@@ -155,6 +168,23 @@ impl Replication {
         position.first().and_then(|lsn| lsn.parse().ok()).ok_or_else(|| self.frames.garbled())
     }
 
+    /// Has standbys keep a copy of the slot.
+    pub async fn enable_failover(&mut self, slot: &str) -> Result<(), Problem> {
+        Ok(self
+            .command(&format!("ALTER_REPLICATION_SLOT {} (FAILOVER true)", quote(slot)))
+            .await
+            .map(drop)?)
+    }
+
+    /// Where the server's history left an earlier timeline, if it was ever on it.
+    pub async fn end_of_timeline(&mut self, earlier: u32) -> Result<Option<Lsn>, Problem> {
+        let fields = self.command(&format!("TIMELINE_HISTORY {}", self.timeline)).await?;
+        let mut lines = fields.iter().skip(1).flat_map(|history| history.lines());
+        Ok(lines.find_map(|line| {
+            line.strip_prefix(&format!("{earlier}\t"))?.split('\t').next()?.parse().ok()
+        }))
+    }
+
     pub async fn stream(
         mut self,
         slot: &str,
@@ -199,6 +229,9 @@ impl Replication {
         let binding = binding.filter(|_| address.channel_binding != ChannelBinding::Disable);
         connection.authenticate(&address, password, binding).await?;
         while connection.frames.message().await?.0 != b'Z' {}
+        if address.role.is_some() {
+            address.check_role(connection.command("SELECT pg_is_in_recovery()").await? == ["t"])?;
+        }
         Ok(connection)
     }
 

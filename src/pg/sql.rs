@@ -80,6 +80,10 @@ impl Sql {
         if let Some(schemas) = &sql.address.search_path {
             sql.query("SELECT set_config('search_path', $1, false)", &[schemas]).await?;
         }
+        if sql.address.role.is_some() {
+            sql.address
+                .check_role(sql.value("SELECT pg_is_in_recovery()", &[]).await? == Some(true))?;
+        }
         Ok(sql)
     }
 

@@ -153,7 +153,9 @@ impl Proxy {
         let exact =
             Vec::from_iter(reply.keys.iter().filter(|key| key.form == Form::Exact).cloned());
         let grant = self.live.freshness.handle_read(&exact, reply.born, now);
-        let ttl = grant.ttl.min(terms.lifetime);
+        // What a pipeline that has been replaced notes is lost.
+        let is_noted = self.live.lease.is_held(now) || !self.live.freshness.settings.is_alone;
+        let ttl = if is_noted { grant.ttl.min(terms.lifetime) } else { Duration::ZERO };
         // The origin may have read from a cache of its own that had yet to be purged. Like the second
         // purge of other caches, this ends the reply's life one refill window after a recent write.
         reply.fresh_until = (reply.born + ttl).min(grant.doubted_from).0.into();
@@ -164,7 +166,10 @@ impl Proxy {
             _ => forbid_storing(&mut reply.headers),
         }
         let reply = Arc::new(reply);
-        let is_stored = reply.is_usable(now) && self.settings.cache_bytes > 0;
+        let is_stored = reply.is_usable(now)
+            && self.settings.cache_bytes > 0
+            && reply.born >= self.live.lease.since()
+            && self.live.lease.is_held(now);
         if is_stored {
             cache.insert(&visit.url, &visit.head.headers, Arc::clone(&reply), now);
         }

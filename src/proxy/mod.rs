@@ -41,8 +41,8 @@ const FRESH: &str = "purgeline-fresh=";
 const UNROUTED_WAIT: Duration = Duration::from_secs(1);
 const HITS_INTERVAL: Duration = Duration::from_millis(250);
 
-struct Proxy {
-    settings: Settings,
+pub struct Proxy {
+    pub settings: Settings,
     live: Arc<Live>,
     flights: Flights,
     sketch: SketchPage,
@@ -66,46 +66,31 @@ impl Visit<'_> {
     }
 }
 
-/// Binds the listener, and gives the future that serves it.
-pub async fn bind(
-    settings: Settings,
-    live: Arc<Live>,
-) -> Result<impl Future<Output = Problem> + use<>, Problem> {
-    let proxy = Arc::new(Proxy {
-        settings,
-        live: Arc::clone(&live),
-        flights: Flights::new(),
-        sketch: SketchPage::default(),
-        complaints: AtomicU64::new(0),
-    });
-    let listener = proxy.settings.listener.clone();
-    let respond = move |request, peer| {
-        let proxy = Arc::clone(&proxy);
-        async move { proxy.respond(request, peer).await }
-    };
-    let serving = listener.bind("proxying", respond).await?;
-    Ok(async move {
-        tokio::select! {
-            problem = serving => problem,
-            problem = count_hits(&live) => problem,
-        }
-    })
-}
-
-async fn count_hits(live: &Live) -> Problem {
-    loop {
-        tokio::time::sleep(HITS_INTERVAL).await;
-        let hits = lock(&live.cache).poll_hits();
-        let counts = hits.iter().flat_map(|(count, reply)| {
-            let exact = reply.keys.iter().filter(|key| key.form == Form::Exact);
-            exact.map(|key| (key.text.as_str(), u64::from(*count)))
-        });
-        live.freshness.handle_hits(counts, live.clock.now());
-    }
-}
-
 impl Proxy {
-    async fn respond(&self, request: Request, peer: SocketAddr) -> Response {
+    pub fn new(settings: Settings, live: Arc<Live>) -> Proxy {
+        Proxy {
+            settings,
+            live,
+            flights: Flights::new(),
+            sketch: SketchPage::default(),
+            complaints: AtomicU64::new(0),
+        }
+    }
+
+    /// Never ends.
+    pub async fn count_hits(&self) -> Problem {
+        loop {
+            tokio::time::sleep(HITS_INTERVAL).await;
+            let hits = lock(&self.live.cache).poll_hits();
+            let counts = hits.iter().flat_map(|(count, reply)| {
+                let exact = reply.keys.iter().filter(|key| key.form == Form::Exact);
+                exact.map(|key| (key.text.as_str(), u64::from(*count)))
+            });
+            self.live.freshness.handle_hits(counts, self.live.clock.now());
+        }
+    }
+
+    pub async fn respond(&self, request: Request, peer: SocketAddr) -> Response {
         let (mut head, body) = request.into_parts();
         if head.uri.path() == self.settings.sketch_path {
             return self.sketch.respond(&self.live, &head);
@@ -127,6 +112,8 @@ impl Proxy {
         // `max-age=0`, with which browsers revalidate, is answered here: the change stream vouches for our copy.
         let may_look = is_read
             && bypass.is_none()
+            // A standby sees no write.
+            && self.live.lease.is_held(now)
             && !semantics::has_directive(&head.headers, &["no-cache", "no-store"]);
         let found =
             may_look.then(|| lock(&self.live.cache).find(&url, &head.headers, now)).flatten();

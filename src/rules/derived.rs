@@ -30,13 +30,14 @@ pub enum Recipe {
 }
 
 impl Recipe {
-    /// A JSON object of the chosen columns.
+    /// A JSON object of the chosen columns, or of all if none is chosen.
     pub fn of_record(
         table: &crate::model::catalog::TableName,
         key: &Template,
         columns: &[String],
     ) -> Recipe {
         let columns = columns.iter().map(|column| quote(column)).collect::<Vec<_>>().join(", ");
+        let columns = if columns.is_empty() { "*" } else { &columns };
         let tests: String = key
             .placeholders()
             .iter()
@@ -105,18 +106,27 @@ impl Rule {
         let value = |name: &String| {
             Some(values[template.placeholders().iter().position(|own| own == name)?])
         };
-        match self.recipe()? {
+        match self.recipe().or(self.whole_row.as_ref())? {
             Recipe::Sql { sql, params } => Some(Fetch::Sql(
                 sql,
                 params.iter().map(|name| value(name).map(str::to_owned)).collect::<Option<_>>()?,
             )),
             Recipe::Call(url) => {
-                let mut text = String::new();
-                url.fill(url.placeholders().iter().filter_map(value), &mut text);
+                let text = self.respell(key, url)?;
                 // A value of `..` would lead to another path.
                 text.parse().ok().filter(|url: &Url| url.as_str() == text).map(Fetch::Call)
             }
         }
+    }
+
+    /// `other`, filled with the values in `key`.
+    pub fn respell(&self, key: &str, other: &Template) -> Option<String> {
+        let ([values], mut text) =
+            (<[_; 1]>::try_from(self.key().readings(key)).ok()?, String::new());
+        let value =
+            |name| Some(values[self.key().placeholders().iter().position(|own| own == name)?]);
+        other.fill(other.placeholders().iter().filter_map(value), &mut text);
+        Some(text)
     }
 
     pub fn recipe(&self) -> Option<&Recipe> {

@@ -8,10 +8,13 @@ mod explain;
 mod plan;
 mod query;
 mod record;
+mod sample;
 mod stale;
 mod template;
 
 use std::collections::{BTreeMap, BTreeSet};
+
+use sha2::{Digest, Sha256};
 
 use crate::config::Section;
 use crate::model::catalog::TableName;
@@ -40,11 +43,15 @@ pub struct Rule {
     pub depth: usize,
     /// The partition of the sketch that holds its keys; `None` keeps them out.
     pub sketch: Option<String>,
+    /// Changes with any setting that decides what its keys stand for. It is saved.
+    pub digest: String,
     /// The key template, then the URL templates.
     templates: Vec<Template>,
     subject: Subject,
     /// How a record's or a query's value is fetched, if it can be.
     recipe: Option<Recipe>,
+    /// The same for all of a record's columns.
+    whole_row: Option<Recipe>,
     /// Whether the user accepts wide keys where the source lacks a value.
     accepts_wide: bool,
 }
@@ -226,10 +233,12 @@ impl Rule {
             place,
             wide,
             depth: 0,
+            digest: String::new(),
             sketch: Some(DEFAULT_PARTITION.into()),
             templates,
             subject,
             recipe: None,
+            whole_row: None,
             accepts_wide: false,
         }
     }
@@ -265,12 +274,36 @@ impl Rule {
             }
             _ => (Subject::Derived(Derived::read(section, key.as_ref())), None),
         };
-        key.map(|_| Rule {
+        let meaning = [
+            "table",
+            "key",
+            "urls",
+            "columns",
+            "sql",
+            "params",
+            "tables",
+            "null",
+            "instances",
+            "inputs",
+            "url",
+        ];
+        let meaning = meaning.map(|name| section.describe(name)).join("\n");
+        key.map(|key| Rule {
+            digest: hex::encode(&Sha256::digest(meaning)[..8]),
+            whole_row: if let Subject::Record(table) = &subject {
+                Some(Recipe::of_record(table, &key, &[]))
+            } else {
+                None
+            },
             recipe,
             accepts_wide,
             sketch,
             ..Rule::new(id, name, section.place(""), templates, subject)
         })
+    }
+
+    pub fn key(&self) -> &Template {
+        &self.templates[0]
     }
 
     /// Whether its keys are matched against the instances that fills name.

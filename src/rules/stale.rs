@@ -28,6 +28,7 @@ pub enum Cause {
     FanOut,
     LookupFailed,
     Untracked,
+    RuleChanged,
 }
 
 impl Cause {
@@ -45,6 +46,7 @@ impl Cause {
             Cause::FanOut => "fan_out",
             Cause::LookupFailed => "lookup_failed",
             Cause::Untracked => "untracked",
+            Cause::RuleChanged => "rule_changed",
         }
     }
 }
@@ -83,6 +85,15 @@ impl Stale {
         self.keys.len()
             + self.probes.len()
             + self.lookups.iter().map(|lookup| lookup.seeds.len()).sum::<usize>()
+    }
+
+    /// The keys, and those of the rules that were widened.
+    pub fn written(&self, rules: &super::Rules) -> Vec<Key> {
+        self.keys
+            .iter()
+            .chain(self.wide.iter().flat_map(|(rule, _)| &rules[*rule].wide))
+            .cloned()
+            .collect()
     }
 
     pub fn is_wide(&self, rule: RuleId) -> bool {

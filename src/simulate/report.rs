@@ -97,31 +97,21 @@ impl Chart {
                 chart.draw_series(LineSeries::new(points.iter().copied(), INK.stroke_width(2)))?;
             }
             Chart::Bars(bars) => {
-                let (high, places) =
-                    (top(&mut bars.iter().map(|bar| bar.1)), (0..bars.len() - 1).into_segmented());
-                let mut chart =
-                    builder.y_label_area_size(130).build_cartesian_2d(0.0..high, places)?;
-                let name = |place: &SegmentValue<usize>| match place {
-                    SegmentValue::CenterOf(place) => {
-                        bars.get(*place).map_or("", |bar| bar.0).to_owned()
-                    }
-                    _ => String::new(),
-                };
+                let (high, rows) = (top(&mut bars.iter().map(|bar| bar.1)), bars.len() as f64);
+                let mut chart = builder
+                    .y_label_area_size(130)
+                    .build_cartesian_2d(0.0..high, -0.5..rows - 0.5)?;
+                let name =
+                    |row: &f64| bars.get(row.round() as usize).map_or("", |bar| bar.0).to_owned();
                 let mut mesh = chart.configure_mesh();
-                mesh.disable_y_mesh().max_light_lines(0).x_labels(4).label_style(font);
+                mesh.disable_y_mesh()
+                    .max_light_lines(0)
+                    .x_labels(4)
+                    .y_labels(bars.len() + 1)
+                    .label_style(font);
                 mesh.x_label_formatter(&label).y_label_formatter(&name).draw()?;
-                chart.draw_series(bars.iter().enumerate().map(|(place, (_, value))| {
-                    let end = if place + 1 < bars.len() {
-                        SegmentValue::Exact(place + 1)
-                    } else {
-                        SegmentValue::Last
-                    };
-                    let mut bar = Rectangle::new(
-                        [(0.0, SegmentValue::Exact(place)), (value.min(high), end)],
-                        INK.filled(),
-                    );
-                    bar.set_margin(5, 5, 0, 0);
-                    bar
+                chart.draw_series((0..).map(f64::from).zip(bars).map(|(row, (_, value))| {
+                    Rectangle::new([(0.0, row - 0.35), (value.min(high), row + 0.35)], INK.filled())
                 }))?;
             }
         }

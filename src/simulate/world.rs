@@ -20,6 +20,7 @@ use crate::model::problem::Problem;
 use crate::model::time::Moment;
 
 const MAX_UNDER_WAY: usize = 5_000_000;
+const PLACE_BITS: u32 = 28;
 const TIMELINE_POINTS: u64 = 100;
 
 struct Read<'a> {
@@ -78,8 +79,9 @@ struct World<'a> {
     scenario: &'a Scenario,
     now: Moment,
     random: Random,
-    /// Times, with a serial number that keeps ties in order, and a place in `events`.
-    agenda: BinaryHeap<Reverse<(Moment, u64, usize)>>,
+    /// A time (64 bits), a serial number that keeps ties in order (36), and a place in `events` (28).
+    /// As one number they compare without a branch.
+    agenda: BinaryHeap<Reverse<u128>>,
     events: Vec<Option<Event<'a>>>,
     vacant: Vec<usize>,
     serial: u64,
@@ -153,7 +155,8 @@ impl<'a> World<'a> {
 
     fn run_until(&mut self, end: Moment) {
         loop {
-            let event = self.agenda.peek().map_or(Moment(u64::MAX), |Reverse((time, ..))| *time);
+            let event =
+                self.agenda.peek().map_or(Moment(u64::MAX), |next| Moment((next.0 >> 64) as u64));
             let daemon = self.purgeline.deadline(self.now).unwrap_or(Moment(u64::MAX));
             if event.min(daemon) > end {
                 return;
@@ -161,7 +164,8 @@ impl<'a> World<'a> {
             self.now = self.now.max(event.min(daemon));
             if daemon <= event {
                 self.poll_daemon();
-            } else if let Some(Reverse((.., place))) = self.agenda.pop() {
+            } else if let Some(Reverse(next)) = self.agenda.pop() {
+                let place = next as usize & ((1 << PLACE_BITS) - 1);
                 self.vacant.push(place);
                 self.events[place].take().into_iter().for_each(|event| self.handle(event));
             }
@@ -188,7 +192,8 @@ impl<'a> World<'a> {
         });
         self.events[place] = Some(event);
         self.serial += 1;
-        self.agenda.push(Reverse((self.now + delay, self.serial, place)));
+        let order = self.serial << PLACE_BITS | place as u64;
+        self.agenda.push(Reverse(u128::from((self.now + delay).0) << 64 | u128::from(order)));
     }
 
     /// For the steps of one request, of which there are few enough to nest.

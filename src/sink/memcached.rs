@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 
 use super::updating::Cache;
 use crate::config::Section;
-use crate::delivery::{Call, Failure, Lane, Sink};
+use crate::delivery::{Call, Contents, Failure, Lane, Sink};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
 
@@ -229,6 +229,10 @@ impl Sink for Memcached {
         sent.map_err(Failure::Failed)
     }
 
+    fn contents(&self) -> Option<&dyn Contents> {
+        Some(self)
+    }
+
     async fn probe(&self) -> Result<(), Problem> {
         self.exchange(&[b"version\r\n".into()], &["VERSION"]).await.map(drop)
     }
@@ -278,5 +282,33 @@ impl Cache for Memcached {
             )
             .await?;
         Ok(answers.iter().map(|answer| answer.starts_with("HD")).collect())
+    }
+}
+
+#[async_trait]
+impl Contents for Memcached {
+    async fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Problem> {
+        const MAX_VALUE_BYTES: u64 = 1 << 20;
+        let Some(command) = meta_command("mg", key.text.as_bytes(), " v u") else {
+            return Ok(None);
+        };
+        let read = async {
+            let mut link = Link::open(&self.server, self.timeout).await?;
+            let answer = link.exchange(&[command], &["VA", "EN"]).await?.concat();
+            let Some(length) =
+                answer.split_whitespace().nth(1).and_then(|length| length.parse::<u64>().ok())
+            else {
+                return Ok(None);
+            };
+            let (mut value, mut rest) = (Vec::new(), link.stream.take(length.min(MAX_VALUE_BYTES)));
+            tokio::time::timeout(self.timeout, rest.read_to_end(&mut value)).await??;
+            Ok(Some(value))
+        };
+        read.await.map_err(|error| self.explain(&error))
+    }
+
+    /// Its only listing walks the whole cache.
+    async fn sample(&self, _: usize) -> Result<Vec<String>, Problem> {
+        Ok(Vec::new())
     }
 }

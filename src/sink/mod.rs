@@ -92,7 +92,7 @@ pub fn read(
                     Problem::error(format!("{label} is listed twice"), "list each server once"),
                 );
             }
-            let destination = Destination { name, policy: policy.clone(), sink };
+            let destination = Destination { name, policy: policy.clone(), sink: sink.into() };
             if destinations.last().is_none_or(|(place, _)| *place != section.place("")) {
                 destination
                     .problems(rules)

@@ -1,6 +1,6 @@
 //! Redis: exact keys are unlinked; a wide key becomes a paced SCAN on every primary.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use redis::Script;
 
 use super::updating::Cache;
 use crate::config::Section;
-use crate::delivery::{Call, Failure, Lane, Sink};
+use crate::delivery::{Call, Contents, Failure, Lane, Sink};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
 use crate::redis::{Connection, Node};
@@ -112,6 +112,10 @@ impl Sink for Redis {
         result.map_err(Failure::Failed)
     }
 
+    fn contents(&self) -> Option<&dyn Contents> {
+        Some(self)
+    }
+
     /// On a node of a cluster, a plain client could not ask about keys of two slots at once.
     async fn probe(&self) -> Result<(), Problem> {
         match self
@@ -140,5 +144,34 @@ impl Cache for Redis {
             calls.push(call);
         }
         try_join_all(calls.iter().map(|call| self.0.invoke(call))).await
+    }
+}
+
+#[async_trait]
+impl Contents for Redis {
+    /// A hash is given as a JSON object, and any other type that is no string as its name.
+    async fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Problem> {
+        let ask = |command| redis::cmd(command).arg(key.text.as_str()).clone();
+        match self.0.query::<String>(&ask("TYPE")).await?.as_str() {
+            "none" | "string" => self.0.query(&ask("GET")).await,
+            "hash" if self.0.query::<usize>(&ask("HLEN")).await? <= KEYS_PER_COMMAND => {
+                let fields: Vec<(Vec<u8>, Vec<u8>)> = self.0.query(&ask("HGETALL")).await?;
+                let texts = fields.iter().map(|(name, value)| {
+                    (String::from_utf8_lossy(name), String::from_utf8_lossy(value))
+                });
+                Ok(serde_json::to_vec(&BTreeMap::from_iter(texts)).ok())
+            }
+            other => Ok(Some(other.into())),
+        }
+    }
+
+    async fn sample(&self, count: usize) -> Result<Vec<String>, Problem> {
+        let (layout, mut keys) = (self.0.primaries().await?, Vec::new());
+        for (node, _) in layout.iter().cycle().take(count) {
+            let key: Option<Vec<u8>> =
+                self.0.query_node(node.as_ref(), &redis::cmd("RANDOMKEY")).await?;
+            keys.extend(key.and_then(|key| String::from_utf8(key).ok()));
+        }
+        Ok(keys)
     }
 }

@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 
 use crate::delivery::{Call, Destination, Failure, Lane, Rate, Sink};
@@ -10,12 +12,12 @@ use crate::model::problem::Problem;
 
 struct Rehearsal {
     name: String,
-    sink: Box<dyn Sink>,
+    sink: Arc<dyn Sink>,
 }
 
 pub fn rehearse(destination: Destination) -> Destination {
     Destination {
-        sink: Box::new(Rehearsal { name: destination.name.clone(), sink: destination.sink }),
+        sink: Arc::new(Rehearsal { name: destination.name.clone(), sink: destination.sink }),
         ..destination
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::delivery::{Call, Failure, Lane, Sink};
+use crate::delivery::{Call, Contents, Failure, Lane, Sink};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::Problem;
 use crate::rules::Rules;
@@ -94,6 +94,10 @@ impl Sink for Updater {
             self.update(call, keys).await?;
         }
         Ok(())
+    }
+
+    fn contents(&self) -> Option<&dyn Contents> {
+        self.cache.contents()
     }
 
     async fn probe(&self) -> Result<(), Problem> {

@@ -66,6 +66,38 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// What has risen since `earlier`, a snapshot of the same sketch.
+    pub fn since(&self, earlier: &Snapshot) -> Snapshot {
+        let cells = self
+            .cells
+            .iter()
+            .zip(&earlier.cells)
+            .map(|(&now, &then)| if now > then { now } else { 0 });
+        Snapshot {
+            hashes: self.hashes,
+            cells: cells.collect(),
+            partitions: self.partitions.clone(),
+            wide: self.wide.clone(),
+        }
+    }
+
+    /// Adds another snapshot of the same sketch.
+    pub fn absorb(&mut self, mut other: Snapshot) {
+        other
+            .cells
+            .iter_mut()
+            .zip(&self.cells)
+            .for_each(|(theirs, own)| *theirs = *own.max(theirs));
+        for (tag, expiry) in std::mem::take(&mut self.wide) {
+            other
+                .wide
+                .entry(tag)
+                .and_modify(|theirs| *theirs = expiry.max(*theirs))
+                .or_insert(expiry);
+        }
+        *self = other;
+    }
+
     /// Whether merging `other` into this would change nothing.
     pub fn includes(&self, other: &Snapshot) -> bool {
         (self.hashes, self.cells.len()) == (other.hashes, other.cells.len())

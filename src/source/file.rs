@@ -214,6 +214,10 @@ impl Source for Lines {
         self.debezium.setup(rules, apply, say).await.map(|()| None)
     }
 
+    fn can_reread(&self) -> bool {
+        self.path.is_some()
+    }
+
     fn database(&self) -> Option<&Address> {
         self.debezium.database()
     }

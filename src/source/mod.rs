@@ -5,17 +5,19 @@ pub mod debezium;
 mod file;
 #[cfg(feature = "kafka")]
 mod kafka;
-mod postgres;
+pub mod postgres;
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
 
 use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
+use crate::model::lease::Lease;
 use crate::model::lock;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
@@ -49,6 +51,11 @@ pub trait Source: Send + Sync {
         true
     }
 
+    /// Whether what was not acknowledged can be read again.
+    fn can_reread(&self) -> bool {
+        true
+    }
+
     /// What is known about the tables that the rules name.
     async fn catalog(&self, rules: &Rules) -> Result<Catalog, Problem>;
 
@@ -60,6 +67,32 @@ pub trait Source: Send + Sync {
     /// Feeds batches until `feed.acks` closes, then passes the last acknowledgement on and returns.
     /// Once started, it outlasts every outage. It has a thread to itself, and may block that briefly.
     async fn run(&self, feed: Feed) -> Result<(), Problems>;
+}
+
+/// Runs `source` on a thread of its own, until it ends or the second value is dropped.
+pub fn spawn(
+    source: Arc<dyn Source>,
+    feed: Feed,
+) -> (JoinHandle<Result<(), Problems>>, impl Sized) {
+    let (running, dropped) = oneshot::channel::<()>();
+    let thread = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(
+            |error| {
+                Problem::error(
+                    format!("cannot start the source: {error}"),
+                    "raise the limit on open files",
+                )
+            },
+        )?;
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                _ = dropped => Ok(()),
+                outcome = source.run(feed) => outcome,
+            }
+        })
+    });
+    (thread, running)
 }
 
 /// Shows the user a line.
@@ -74,6 +107,10 @@ pub struct Feed {
     pub once: bool,
     /// Read from where a real run would, and move nothing that it depends on.
     pub dry_run: bool,
+    /// Whether the process has just been started, so that a person is likely to see an error.
+    pub is_first: bool,
+    /// Set if daemons elect the one that reads.
+    pub lease: Option<Arc<Lease>>,
     /// Whether other instances merge their sketches with ours.
     #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
     pub shares_state: bool,

@@ -48,6 +48,7 @@ fn replace(folder: &Path, file: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut out = create_private(folder, &draft)?;
     out.write_all(bytes)?;
     out.sync_all()?;
+    crate::model::fault::crash_point("before_rename");
     fs::rename(draft, file)?;
     File::open(folder)?.sync_all()
 }
@@ -86,6 +87,8 @@ impl Store for FileStore {
         let state = State {
             position: checkpoint.position,
             past: checkpoint.past,
+            notes: checkpoint.notes.clone(),
+            ages: None,
             sketch: checkpoint.sketch.snapshot(checkpoint.clock.now()),
         };
         let (folder, file) = (self.folder.clone(), self.file.clone());

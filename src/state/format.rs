@@ -4,20 +4,22 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Loaded, State};
+use super::{Loaded, Notes, State};
 use crate::freshness::Past;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
 use crate::sketch::Snapshot;
 
 const MAGIC: &[u8; 8] = b"PURGELN\n";
-/// Version 2 adds `partitions`. A state without any is written as version 1, so a downgrade reads it.
+/// Version 2 has partitions or a backlog. A state with neither is written as version 1, so a downgrade reads it.
 const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
     position: Option<Position>,
     past: Past,
+    #[serde(default)]
+    notes: Notes,
     hashes: u32,
     cells: usize,
     wide: BTreeMap<String, u32>,
@@ -27,10 +29,11 @@ struct Header {
 
 pub fn encode(state: State) -> Vec<u8> {
     let Snapshot { hashes, cells, wide, partitions } = state.sketch;
-    let version = if partitions.is_empty() { 1 } else { VERSION };
+    let version = if partitions.is_empty() && state.notes.backlog.is_empty() { 1 } else { VERSION };
     let header = Header {
         position: state.position,
         past: state.past,
+        notes: state.notes,
         hashes,
         cells: cells.len(),
         wide,
@@ -83,6 +86,8 @@ fn decode_body(body: &[u8]) -> Option<State> {
     Some(State {
         position: header.position,
         past: header.past,
+        notes: header.notes,
+        ages: None,
         sketch: Snapshot {
             hashes: header.hashes,
             cells,

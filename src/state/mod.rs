@@ -3,9 +3,12 @@
 mod file;
 mod forgetful;
 mod format;
+mod notes;
+mod postgres;
 mod redis;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use async_trait::async_trait;
 
@@ -13,20 +16,31 @@ use crate::config::Section;
 use crate::freshness::Past;
 use crate::model::position::Position;
 use crate::model::problem::Problem;
-use crate::model::time::Clock;
+use crate::model::time::{Clock, Moment};
+use crate::pg::Address;
 use crate::redis::Connection;
 use crate::sketch::{Sketch, Snapshot};
 
 pub use forgetful::Forgetful;
+#[cfg(feature = "internals")]
+pub use format::decode;
+pub use notes::Notes;
 
-/// Everything up to `position` has been delivered, and `sketch` covers at least that much.
+/// How long a leader leads without renewing.
+pub const LEASE: Duration = Duration::from_secs(3);
+
+/// Everything up to `position` has been delivered or is in `notes`, and `sketch` covers at least that much.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct State {
     pub position: Option<Position>,
     pub sketch: Snapshot,
     pub past: Past,
+    pub notes: Notes,
+    /// How long ago the sketch covered every commit, and every commit was purged, if the store knows.
+    pub ages: Option<[Duration; 2]>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 #[derive(Debug, PartialEq, Eq)]
 pub enum Loaded {
     Found(State),
@@ -39,13 +53,55 @@ pub struct Checkpoint<'a> {
     pub position: Option<Position>,
     pub sketch: &'a Sketch,
     pub past: Past,
+    pub notes: &'a Notes,
+    pub settled: Moment,
     pub clock: Clock,
     /// Called, before the save completes, if what other instances saved turns out to be lost.
     pub on_loss: &'a (dyn Fn() + Sync),
 }
 
+impl<'a> Checkpoint<'a> {
+    pub fn new(
+        position: Option<Position>,
+        sketch: &'a Sketch,
+        notes: &'a Notes,
+        clock: Clock,
+    ) -> Checkpoint<'a> {
+        Checkpoint {
+            position,
+            sketch,
+            past: Past::default(),
+            notes,
+            settled: Moment::default(),
+            clock,
+            on_loss: &|| (),
+        }
+    }
+}
+
+/// How daemons that run one pipeline choose the one that streams. Only that one can save.
+#[async_trait]
+pub trait Election: Send + Sync {
+    /// Takes the lease, for [`LEASE`] from before this call, if nobody holds it.
+    async fn try_lead(&self) -> Result<bool, Problem>;
+
+    /// The same for a lease that nobody has taken from us.
+    async fn renew(&self) -> Result<bool, Problem>;
+
+    async fn resign(&self);
+}
+
 #[async_trait]
 pub trait Store: Send + Sync {
+    fn election(&self) -> Option<&dyn Election> {
+        None
+    }
+
+    /// The SQL that `claim` runs if the store's tables are missing.
+    fn migration(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Whether several instances use the state at once.
     fn is_shared(&self) -> bool {
         false
@@ -54,6 +110,7 @@ pub trait Store: Send + Sync {
     /// Unless it is shared, makes this process the state's only writer until the store is dropped.
     async fn claim(&self) -> Result<(), Problem>;
 
+    /// The sketch may leave out what an earlier call gave.
     async fn load(&self) -> Result<Loaded, Problem>;
 
     /// Once this returns, the state survives a crash. Gives the number of bytes written.
@@ -65,11 +122,31 @@ pub trait Store: Send + Sync {
     async fn probe(&self) -> Result<(), Problem>;
 }
 
-pub fn read(section: &Section, pipeline: &str) -> Box<dyn Store> {
-    if section.choice("type", &[("file", false), ("redis", true)]) == Some(true)
-        && let Some(connection) = Connection::read(section)
-    {
-        return Box::new(redis::RedisStore::new(connection, pipeline, section.place("url")));
+/// `database` is the source's.
+pub fn read(section: &Section, pipeline: &str, database: Option<&Address>) -> Box<dyn Store> {
+    match section.choice("type", &["file", "redis", "postgres"].map(|name| (name, name))) {
+        Some("redis") => {
+            if let Some(connection) = Connection::read(section) {
+                return Box::new(redis::RedisStore::new(
+                    connection,
+                    pipeline,
+                    section.place("url"),
+                ));
+            }
+        }
+        Some("postgres") => {
+            if database.is_none() {
+                section.require("url", r#""${DATABASE_URL}""#);
+            }
+            if let Some(address) = section.parsed("url", Address::parse).or(database.cloned()) {
+                return Box::new(postgres::PostgresStore::new(
+                    address,
+                    pipeline,
+                    section.place("url"),
+                ));
+            }
+        }
+        _ => {}
     }
     let folder: PathBuf =
         section.path("path").unwrap_or_else(|| section.beside_file("purgeline-state"));

@@ -16,15 +16,15 @@ use crate::model::time::Moment;
 use crate::redis::Connection;
 
 /// KEYS[1] is the hash. ARGV: the version that the caller has merged, its new version and sketch (both
-/// empty to keep the stored ones), its position, then a name and a moment for each part.
+/// empty to keep the stored ones), its position and notes, then a name and a moment for each part.
 static EXCHANGE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local version = redis.call('HGET', KEYS[1], 'version') or ''
         if version ~= ARGV[1] then return {0, version, redis.call('HGET', KEYS[1], 'sketch') or '', {}} end
         if ARGV[2] ~= '' then redis.call('HSET', KEYS[1], 'format', 1, 'version', ARGV[2], 'sketch', ARGV[3]) end
-        if ARGV[4] ~= '' then redis.call('HSET', KEYS[1], 'position', ARGV[4]) end
+        if ARGV[4] ~= '' then redis.call('HSET', KEYS[1], 'position', ARGV[4], 'notes', ARGV[5]) end
         local parts = {}
-        for i = 5, #ARGV, 2 do
+        for i = 6, #ARGV, 2 do
             local held = redis.call('HGET', KEYS[1], 'part:' .. ARGV[i]) or '0'
             if tonumber(ARGV[i + 1]) > tonumber(held) then
                 held = ARGV[i + 1]
@@ -68,7 +68,7 @@ impl RedisStore {
 
     async fn exchange(
         &self,
-        Checkpoint { position, sketch, past, clock, on_loss }: Checkpoint<'_>,
+        Checkpoint { position, sketch, past, notes, clock, on_loss, .. }: Checkpoint<'_>,
     ) -> Result<usize, Problem> {
         let mut known = self.known.lock().await;
         let position =
@@ -84,14 +84,15 @@ impl RedisStore {
                 false => (
                     format!("{}-{}", std::process::id(), clock.now().0),
                     format::encode(State {
-                        position: None,
                         past,
                         sketch: sketch.snapshot(clock.now()),
+                        ..State::default()
                     }),
                 ),
             };
             let mut call = EXCHANGE.key(&self.key);
             call.arg(&known.version).arg(&version).arg(&bytes).arg(&position);
+            call.arg(serde_json::to_string(notes).unwrap_or_default());
             for (name, &covered) in &parts {
                 call.arg(name).arg(if covered == Moment::default() {
                     0
@@ -147,10 +148,16 @@ impl Store for RedisStore {
     }
 
     async fn load(&self) -> Result<Loaded, Problem> {
-        let fields =
-            redis::cmd("HMGET").arg(&self.key).arg(&["version", "sketch", "position"]).clone();
-        let (version, sketch, position): (Option<String>, Option<Vec<u8>>, Option<String>) =
-            self.connection.query(&fields).await.map_err(|problem| self.locate(problem))?;
+        let fields = redis::cmd("HMGET")
+            .arg(&self.key)
+            .arg(&["version", "sketch", "position", "notes"])
+            .clone();
+        let (version, sketch, position, notes): (
+            Option<String>,
+            Option<Vec<u8>>,
+            Option<String>,
+            Option<String>,
+        ) = self.connection.query(&fields).await.map_err(|problem| self.locate(problem))?;
         *self.known.lock().await = Known { version: version.unwrap_or_default(), contents: None };
         Ok(
             match sketch
@@ -160,6 +167,9 @@ impl Store for RedisStore {
             {
                 Some(Loaded::Found(state)) => Loaded::Found(State {
                     position: position.and_then(|json| serde_json::from_str(&json).ok()),
+                    notes: notes
+                        .and_then(|json| serde_json::from_str(&json).ok())
+                        .unwrap_or_default(),
                     ..state
                 }),
                 other => other.unwrap_or(Loaded::Missing),

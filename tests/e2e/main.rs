@@ -1,7 +1,9 @@
 //! The real binary against real servers. Run them with `scripts/test`.
 
+mod audit;
 mod browser;
 mod caches;
+mod chaos;
 mod commands;
 mod conformance;
 mod connections;
@@ -10,9 +12,11 @@ mod ddl;
 mod debezium;
 mod delivery;
 mod differential;
+mod failover;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod manual;
+mod operations;
 mod proxy;
 mod queries;
 mod races;

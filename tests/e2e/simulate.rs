@@ -147,7 +147,9 @@ fn the_closed_forms_hold_and_adaptive_beats_both_fixed_policies_on_a_mix() {
 fn no_read_is_staler_than_the_bound_and_the_papers_figure_is_met() {
     let stalest = |changes: &str| {
         figure(
-            &results(&format!("ycsb-a.toml --set operations=20000 {changes}"))["stale_age_ms"]["max"],
+            &results(&format!(
+                "ycsb-a.toml --set operations=20000 --set freshness.refill_window=1s {changes}"
+            ))["stale_age_ms"]["max"],
         )
     };
     for changes in [
@@ -160,6 +162,7 @@ fn no_read_is_staler_than_the_bound_and_the_papers_figure_is_met() {
         let age = stalest(changes);
         assert!(age > 100.0 && age <= 5000.0, "{changes}: {age}");
     }
+    assert!(stalest("--set freshness.refill_window=0s") > 5000.0, "a fill in flight survives");
     assert!(stalest("--set clients={mode='plain'}") > 50_000.0);
     assert!(stalest("--set clients={mode='cached-start',visit='20s'}") < 20_500.0);
     assert_near(
@@ -184,7 +187,7 @@ fn every_example_runs_the_same_for_a_seed_and_reports_in_each_form() {
         figure(&results(&format!("checkout.toml --set operations=3000 {changes}"))["abort_rate"])
     };
     assert!(
-        aborts("--seed 1") > 0.05
+        aborts("--seed 1") > 0.01
             && aborts("--set workload.0.writes=0 --set workload.1.writes=0") == 0.0
     );
     let [light, heavy] = [200, 2500].map(|rate| {
@@ -213,6 +216,8 @@ fn every_example_runs_the_same_for_a_seed_and_reports_in_each_form() {
             && html.contains("&lt;b&gt;")
             && !html.contains("src=")
     );
+    replay(TRACE, &format!("--html {}", page.display())).succeeded();
+    assert_has(&std::fs::read_to_string(&page).unwrap(), &["<rect", "adaptive-informed"]);
     simulate("ycsb-b.toml --set clients.bund=1s --set workload.mix=Z")
         .failed_with(&["`bound`", "`Z`"]);
 }

@@ -26,7 +26,7 @@ pub struct Database {
 impl Database {
     pub fn read(section: &Section) -> Option<Database> {
         let address = section.parsed("url", Address::parse);
-        let replicas = section.list("replicas", Address::parse).unwrap_or_default();
+        let replicas = section.list("replicas", Address::parse_standby).unwrap_or_default();
         let search_path = section.list("search_path", |schema| Ok(quote(schema)));
         let timeout = section
             .duration_from("timeout", Duration::from_secs(1))

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use super::pgoutput::{self, Field, Message, Old, Relation, Tuple};
 use super::view::View;
 use crate::model::change::{Cell, Change};
-use crate::model::position::Lsn;
+use crate::model::position::{Commit, Lsn};
 use crate::rules::{Cause, Stale};
 
 /// What a stretch of the stream made stale. It may hold part of a transaction: the server sends
@@ -23,13 +23,17 @@ pub struct Chunk {
     pub replay: Lsn,
     /// Every transaction that committed before this is in this chunk or an earlier one.
     pub reached: Lsn,
+    /// The last of them that changed something.
+    pub last_commit: Option<Commit>,
     /// Relations that changed and that no rule is known to watch.
     pub strangers: BTreeSet<u32>,
 }
 
 struct Transaction {
-    xid: u32,
-    commit: Lsn,
+    commit: Commit,
+    /// Whether an earlier stream has given it already.
+    is_replay: bool,
+    has_changes: bool,
     rows: usize,
     /// Tables that were widened because the transaction is so large.
     widened: BTreeSet<usize>,
@@ -48,18 +52,24 @@ pub struct Decoder {
     relations: HashMap<u32, (Relation, Vec<Binding>)>,
     transaction: Option<Transaction>,
     chunk: Chunk,
+    /// The last transaction that an earlier stream gave, until this one has given it too.
+    awaited: Option<Commit>,
+    /// The stream has passed that transaction's place without it.
+    pub has_diverged: bool,
 }
 
 type Row<'a> = SmallVec<[Cell<'a>; 16]>;
 
 impl Decoder {
-    pub fn new(view: Arc<View>, max_transaction_rows: usize) -> Decoder {
+    pub fn new(view: Arc<View>, max_transaction_rows: usize, awaited: Option<Commit>) -> Decoder {
         Decoder {
             view,
             max_transaction_rows,
             relations: HashMap::default(),
             transaction: None,
             chunk: Chunk::default(),
+            awaited,
+            has_diverged: false,
         }
     }
 
@@ -75,19 +85,30 @@ impl Decoder {
 
     pub fn handle_keepalive(&mut self, position: Lsn) {
         if self.transaction.is_none() {
+            self.has_diverged |= self.awaited.is_some_and(|awaited| position > awaited.lsn);
             self.chunk.reached = self.chunk.reached.max(position);
         }
     }
 
     pub fn handle_message(&mut self, bytes: &[u8]) {
         match pgoutput::parse(bytes) {
-            Some(Message::Begin { commit, xid }) => {
-                self.transaction =
-                    Some(Transaction { xid, commit, rows: 0, widened: BTreeSet::new() });
+            Some(Message::Begin(commit)) => {
+                let is_replay = self.awaited.is_some();
+                self.awaited.take_if(|awaited| *awaited == commit);
+                self.has_diverged |= self.awaited.is_some_and(|awaited| commit.lsn >= awaited.lsn);
+                self.transaction = Some(Transaction {
+                    commit,
+                    is_replay,
+                    has_changes: false,
+                    rows: 0,
+                    widened: BTreeSet::new(),
+                });
                 return;
             }
             Some(Message::Commit { end }) => {
-                self.transaction = None;
+                let changed = self.transaction.take().filter(|transaction| transaction.has_changes);
+                self.chunk.last_commit =
+                    changed.map(|transaction| transaction.commit).or(self.chunk.last_commit);
                 return self.handle_keepalive(end);
             }
             Some(Message::Relation(relation)) => {
@@ -96,6 +117,9 @@ impl Decoder {
                 return;
             }
             Some(Message::Other) => return,
+            _ if self.transaction.as_ref().is_some_and(|transaction| transaction.is_replay) => {
+                return;
+            }
             Some(Message::Row { relation, old, new }) => self.row(relation, &old, new),
             Some(Message::Truncate(relations)) => {
                 for table in relations.iter().flat_map(|&oid| self.view.tables_of(oid)) {
@@ -104,11 +128,12 @@ impl Decoder {
             }
             None => self.unreadable(),
         }
-        if let Some(transaction) = &self.transaction
-            && self.chunk.xids.last() != Some(&transaction.xid)
+        if let Some(Transaction { commit, has_changes, .. }) = &mut self.transaction
+            && self.chunk.xids.last() != Some(&commit.xid)
         {
-            self.chunk.xids.push(transaction.xid);
-            self.chunk.replay = Lsn(transaction.commit.0.saturating_add(1));
+            *has_changes = true;
+            self.chunk.xids.push(commit.xid);
+            self.chunk.replay = Lsn(commit.lsn.0.saturating_add(1));
         }
     }
 

@@ -79,6 +79,7 @@ impl<'a> Gate<'a> {
                 chunk.stale.widen_all(view.partitioned.iter().copied(), Cause::Schema);
             }
             self.position.lsn = self.position.lsn.max(chunk.reached);
+            self.position.last_commit = chunk.last_commit.or(self.position.last_commit);
             batch.covers = self.coverage.poll_covered(self.position.lsn);
             batch.caught_up = batch.covers >= Some(self.progress.started);
             batch.position = Some(Position::Postgres(self.position.clone()));

@@ -6,14 +6,17 @@
 mod coverage;
 mod decode;
 mod gate;
-mod pgoutput;
+pub mod pgoutput;
 mod reader;
 mod requirements;
+mod resume;
 mod server;
 mod session;
 mod setup;
 mod view;
 mod watcher;
+
+use std::time::Duration;
 
 use async_trait::async_trait;
 
@@ -23,16 +26,32 @@ use crate::config::Section;
 use crate::model::catalog::Catalog;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
-use crate::pg::Address;
+use crate::pg::{Address, Replication, Sql};
 use crate::rules::{Rules, Stale};
 
 struct Postgres {
     database: Database,
+    /// A standby that holds the slot, so that decoding costs the primary nothing.
+    decode_from: Option<Address>,
+    failover: bool,
     slot: String,
     publication: String,
     /// Whether the publication has the name that only this pipeline would choose.
     default_publication: bool,
     max_transaction_rows: usize,
+}
+
+/// Ordinary connections: to `url`, and to `decode_from` if there is one.
+struct Links {
+    main: Sql,
+    standby: Option<Sql>,
+}
+
+impl Links {
+    /// To the server with the slot.
+    fn slot(&self) -> &Sql {
+        self.standby.as_ref().unwrap_or(&self.main)
+    }
 }
 
 pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
@@ -46,6 +65,8 @@ pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
     Some(Box::new(Postgres {
         default_publication: publication == default_name,
         publication,
+        decode_from: section.parsed("decode_from", Address::parse_standby),
+        failover: section.flag("failover").unwrap_or(false),
         slot: section.parsed("slot", slot_name).unwrap_or(default_name),
         max_transaction_rows: section
             .count("max_transaction_rows", 1..=1_000_000_000)
@@ -67,6 +88,28 @@ fn slot_name(name: &str) -> Result<String, Problem> {
 }
 
 impl Postgres {
+    async fn replicate(&self, timeout: Duration) -> Result<Replication, Problem> {
+        Replication::connect(self.decode_from.as_ref().unwrap_or(&self.database.address), timeout)
+            .await
+    }
+
+    /// Of several hosts, it takes the one that `replication` did.
+    async fn connect(
+        &self,
+        replication: Option<&Replication>,
+        timeout: Duration,
+    ) -> Result<Links, Problem> {
+        let chosen =
+            |address| Sql::connect(replication.map_or(address, Replication::address), timeout);
+        Ok(match &self.decode_from {
+            Some(standby) => Links {
+                main: Sql::connect(&self.database.address, timeout).await?,
+                standby: Some(chosen(standby).await?),
+            },
+            None => Links { main: chosen(&self.database.address).await?, standby: None },
+        })
+    }
+
     fn locate(&self, problems: Problems) -> Problems {
         Problems(problems.0.into_iter().map(|problem| problem.at(&self.database.place)).collect())
     }

@@ -1,13 +1,9 @@
 //! The messages of `pgoutput`, protocol version 1. Nothing here allocates for a row.
 
-use crate::model::position::Lsn;
+use crate::model::position::{Commit, Lsn};
 
 pub enum Message<'a> {
-    /// `commit` is where the transaction's commit record starts.
-    Begin {
-        commit: Lsn,
-        xid: u32,
-    },
+    Begin(Commit),
     Commit {
         end: Lsn,
     },
@@ -71,8 +67,7 @@ pub fn parse(bytes: &[u8]) -> Option<Message<'_>> {
     let mut bytes = Cursor(bytes);
     Some(match bytes.u8()? {
         b'B' => {
-            let (commit, _time) = (Lsn(bytes.u64()?), bytes.u64()?);
-            Message::Begin { commit, xid: bytes.u32()? }
+            Message::Begin(Commit { lsn: Lsn(bytes.u64()?), time: bytes.u64()?, xid: bytes.u32()? })
         }
         b'C' => {
             let (_flags, _commit) = (bytes.u8()?, bytes.u64()?);

@@ -43,6 +43,9 @@ pub async fn read(
                 Frame::Keepalive(position) => decoder.handle_keepalive(position),
             }
         }
+        if decoder.has_diverged {
+            return Err(StreamError::divergence());
+        }
         let is_full = decoder.size() >= MAX_BATCH_KEYS;
         let chunk = decoder.take();
         let before = received.fetch_max(chunk.reached.0, Relaxed);
@@ -87,7 +90,8 @@ pub async fn report(
         if let Some(Position::Postgres(position)) = &*acks.borrow_and_update()
             && position.epoch == epoch
         {
-            acknowledged = acknowledged.max(position.lsn);
+            // What an earlier stream read counts only once this one has found it again.
+            acknowledged = acknowledged.max(position.lsn.min(Lsn(received.load(Relaxed))));
         }
         replies.report(Lsn(received.load(Relaxed)), acknowledged).await?;
         if closed {

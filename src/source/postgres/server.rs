@@ -15,11 +15,13 @@ pub struct Server {
     free_slots: i64,
     synchronous_standbys: String,
     wal_is_capped: bool,
+    gives_feedback: bool,
     pub slot: Option<Slot>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct Slot {
+    pub failover: bool,
     /// Whether it uses pgoutput in this database.
     pub suitable: bool,
     /// Whether the server has thrown away log that the slot needs.
@@ -38,9 +40,12 @@ impl Server {
             'free_slots', current_setting('max_replication_slots')::int - (SELECT count(*) FROM pg_replication_slots),
             'synchronous_standbys', current_setting('synchronous_standby_names'),
             'wal_is_capped', current_setting('max_slot_wal_keep_size') <> '-1',
+            'gives_feedback', current_setting('hot_standby_feedback')::bool,
             'slot', (SELECT json_build_object(
+                'failover', to_jsonb(s) @> '{\"failover\": true}',
                 'suitable', coalesce(plugin = 'pgoutput' AND database = current_database(), false),
-                'lost', coalesce(wal_status = 'lost', false) OR to_jsonb(s) ->> 'invalidation_reason' IS NOT NULL,
+                'lost', coalesce(wal_status = 'lost', false) OR to_jsonb(s) ->> 'invalidation_reason' IS NOT NULL
+                    OR to_jsonb(s) @> '{\"conflicting\": true}',
                 'active_pid', active_pid,
                 'confirmed', confirmed_flush_lsn - '0/0')
                 FROM pg_replication_slots s WHERE slot_name = $1))::text";
@@ -59,12 +64,21 @@ impl Server {
                 "ALTER SYSTEM SET wal_level = logical; then restart Postgres (on Amazon RDS: rds.logical_replication = 1)",
             ));
         }
-        if self.standby {
-            problems.push(Problem::error(
-                format!("{} is a standby", source.database.address),
+        let refusal = match (self.standby, source.decode_from.is_some()) {
+            (true, _) if self.major_version < 16 => Some((
+                "this server is a standby, and decoding from one needs PostgreSQL 16",
                 "give the primary as source.url, and list standbys under source.replicas",
-            ));
-        }
+            )),
+            (false, true) => {
+                Some(("source.decode_from is not a standby", "give a standby, or remove the line"))
+            }
+            _ if source.failover && (self.standby || self.major_version < 17) => Some((
+                "a failover slot needs a primary with PostgreSQL 17",
+                "remove source.failover",
+            )),
+            _ => None,
+        };
+        problems.extend(refusal.map(|(cause, remedy)| Problem::error(cause, remedy)));
         match &self.slot {
             None if self.free_slots <= 0 => problems.push(Problem::error(
                 "every replication slot is in use",
@@ -79,13 +93,24 @@ impl Server {
         problems
     }
 
-    pub fn advice(&self) -> Option<Problem> {
-        (!self.wal_is_capped).then(|| {
+    pub fn advice(&self, source: &Postgres) -> Vec<Problem> {
+        let standby = [
+            (!self.gives_feedback).then(|| Problem::warning(
+                "hot_standby_feedback is off, so a vacuum on the primary can invalidate the slot",
+                "turn it on at the standby",
+            )),
+            source.decode_from.is_none().then(|| Problem::warning(
+                "source.url is a standby, so age_ms leaves out the way from the primary, and purges wait only for the standby",
+                "give the primary as source.url, and the standby as source.decode_from",
+            )),
+        ];
+        let uncapped = (!self.wal_is_capped).then(|| {
             Problem::warning(
                 "max_slot_wal_keep_size is unlimited, so while the daemon is stopped its slot keeps all WAL",
                 "cap it, as in ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'; a slot that passes the cap costs one purge of everything",
             )
-        })
+        });
+        standby.into_iter().flatten().filter(|_| self.standby).chain(uncapped).collect()
     }
 }
 
@@ -101,13 +126,12 @@ pub fn synchronous_hazard(names: &str, address: &Address) -> Option<Problem> {
     })
 }
 
-/// Waits for transactions that are under way, and gives the position from which the slot streams.
-pub async fn create_slot(sql: &Sql, slot: &str) -> Result<Lsn, Problem> {
-    sql.json(
-        "SELECT (lsn - '0/0')::text FROM pg_create_logical_replication_slot($1, 'pgoutput')",
-        &[&slot],
-    )
-    .await
+/// Ends the connection of a former leader that is frozen or cut off, and gives the slot as it then is.
+pub async fn evict(sql: &Sql, slot: &str) -> Result<Option<Slot>, Problem> {
+    const QUERY: &str = "SELECT pg_terminate_backend(pid) FROM pg_replication_slots JOIN pg_stat_activity ON pid = active_pid
+        WHERE slot_name = $1 AND usename = session_user AND application_name = current_setting('application_name')";
+    sql.query(QUERY, &[&slot]).await?;
+    await_slot(sql, slot, |slot| slot.active_pid.is_none()).await
 }
 
 pub async fn drop_slot(sql: &Sql, slot: &str) -> Result<(), Problem> {

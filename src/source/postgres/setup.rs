@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::Postgres;
 use super::requirements::OWNER_MARK;
 use super::server::{self, Server};
 use super::view::View;
+use super::{Postgres, resume};
 use crate::model::catalog::quote;
 use crate::model::position::{Position, WalPosition};
 use crate::model::problem::{Problem, Problems};
-use crate::pg::{Replication, Sql, literal};
+use crate::pg::literal;
 use crate::rules::Rules;
 use crate::source::Say;
 use crate::source::database::{self, schema::Schema};
@@ -19,14 +19,14 @@ use crate::source::database::{self, schema::Schema};
 const SLOT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub async fn inspect(source: &Postgres, rules: &Rules) -> Result<(Server, View), Problem> {
-    let sql = Sql::connect(&source.database.address, source.database.timeout).await?;
-    let server = Server::load(&sql, &source.slot).await?;
-    let view = View::load(source, rules, &sql, server.major_version).await?;
+    let links = source.connect(None, source.database.timeout).await?;
+    let server = Server::load(links.slot(), &source.slot).await?;
+    let view = View::load(source, rules, &links.main, server.major_version).await?;
     Ok((server, view))
 }
 
 pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
-    let replication = Replication::connect(&source.database.address, source.database.timeout).await;
+    let replication = source.replicate(source.database.timeout).await;
     let mut problems = Vec::from_iter(replication.as_ref().err().cloned());
     match inspect(source, rules).await {
         Ok((server, view)) => {
@@ -35,7 +35,7 @@ pub async fn check(source: &Postgres, rules: &Rules) -> Vec<Problem> {
                     .problems(source)
                     .into_iter()
                     .chain(view.requirements.problems())
-                    .chain(server.advice()),
+                    .chain(server.advice(source)),
             );
             problems.extend(source.database.check(rules, &view.plan).await);
             if view.schema.publication.is_some()
@@ -60,29 +60,22 @@ pub async fn setup(
     say: Say<'_>,
 ) -> Result<Option<Position>, Problems> {
     // Printing needs no right to replicate; applying must not begin without it.
-    let replication = if apply {
-        Some(Replication::connect(&source.database.address, source.database.timeout).await?)
-    } else {
-        None
-    };
-    let sql = Sql::connect(
-        replication.as_ref().map_or(&source.database.address, Replication::address),
-        SLOT_TIMEOUT,
-    )
-    .await?;
-    let server = Server::load(&sql, &source.slot).await?;
-    let requirements = View::load(source, rules, &sql, server.major_version).await?.requirements;
+    let replication =
+        if apply { Some(source.replicate(source.database.timeout).await?) } else { None };
+    let links = source.connect(replication.as_ref(), SLOT_TIMEOUT).await?;
+    let (sql, server) = (&links.main, Server::load(links.slot(), &source.slot).await?);
+    let requirements = View::load(source, rules, sql, server.major_version).await?.requirements;
     for warning in
         Problems::refuse(server.problems(source).into_iter().chain(requirements.others).collect())?
     {
         tracing::warn!("{}", warning.line());
     }
-    database::alter(&sql, &requirements.statements, apply, say).await?;
+    database::alter(sql, &requirements.statements, apply, say).await?;
     let create_slot = format!(
         "SELECT pg_create_logical_replication_slot({}, 'pgoutput');",
         literal(&source.slot)
     );
-    let Some(replication) = replication else {
+    let Some(mut replication) = replication else {
         if server.slot.is_none() {
             say(&format!(
                 "-- Then `setup --apply` (or the first `run`) creates the slot:\n-- {create_slot}"
@@ -95,22 +88,27 @@ pub async fn setup(
     }
     say(&create_slot);
     // Read before the slot exists, so that DDL in between counts as a change.
-    let tables = View::load(source, rules, &sql, server.major_version).await?.fingerprints;
-    let lsn = server::create_slot(&sql, &source.slot).await?;
+    let tables = View::load(source, rules, sql, server.major_version).await?.fingerprints;
+    let lsn = resume::create_slot(source, &links).await?;
+    if source.failover {
+        replication.enable_failover(&source.slot).await?;
+    }
     Ok(Some(Position::Postgres(WalPosition {
         system_id: replication.system_id,
         timeline: replication.timeline,
         epoch: 0,
         lsn,
+        last_commit: None,
         tables,
     })))
 }
 
 pub async fn teardown(source: &Postgres, say: Say<'_>) -> Result<(), Problem> {
-    let sql = Sql::connect(&source.database.address, source.database.timeout).await?;
-    match server::await_slot(&sql, &source.slot, |slot| slot.active_pid.is_none()).await? {
+    let links = source.connect(None, source.database.timeout).await?;
+    let sql = &links.main;
+    match server::await_slot(links.slot(), &source.slot, |slot| slot.active_pid.is_none()).await? {
         Some(slot) if slot.suitable => {
-            server::drop_slot(&sql, &source.slot).await?;
+            server::drop_slot(links.slot(), &source.slot).await?;
             say(&format!("Dropped slot {}.", source.slot));
         }
         Some(_) => say(&format!(
@@ -119,9 +117,9 @@ pub async fn teardown(source: &Postgres, say: Say<'_>) -> Result<(), Problem> {
         )),
         None => say(&format!("There is no slot {}.", source.slot)),
     }
-    let version = Server::load(&sql, &source.slot).await?.major_version;
+    let version = Server::load(sql, &source.slot).await?.major_version;
     let name = quote(&source.publication);
-    match Schema::load(&sql, version, &BTreeSet::new(), &source.publication).await?.publication {
+    match Schema::load(sql, version, &BTreeSet::new(), &source.publication).await?.publication {
         Some(publication)
             if source.default_publication || publication.comment.as_deref() == Some(OWNER_MARK) =>
         {

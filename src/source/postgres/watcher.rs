@@ -35,19 +35,27 @@ struct Reading {
     snapshot: String,
     inserted: Lsn,
     flushed: Lsn,
+    is_current: bool,
+    /// A standby's. Its stream outlives a promotion, which must be noticed all the same.
+    timeline: Option<u32>,
     writer_delay_ms: u64,
     synchronous_standbys: String,
     retained_bytes: Option<u64>,
 }
 
+/// On a standby the log reaches as far as has been received, and nothing is known while it receives nothing.
 async fn read(sql: &Sql, slot: &str) -> Result<Reading, Problem> {
     const QUERY: &str = "SELECT json_build_object(
         'snapshot', pg_current_snapshot()::text,
-        'inserted', pg_current_wal_insert_lsn() - '0/0',
-        'flushed', pg_current_wal_flush_lsn() - '0/0',
+        'inserted', inserted - '0/0',
+        'flushed', CASE WHEN standby THEN inserted ELSE pg_current_wal_flush_lsn() END - '0/0',
+        'is_current', CASE WHEN standby THEN EXISTS (SELECT FROM pg_stat_wal_receiver WHERE status IS NULL OR status = 'streaming') ELSE true END,
+        'timeline', CASE WHEN standby THEN (pg_control_recovery()).min_recovery_end_timeline END,
         'writer_delay_ms', (extract(epoch FROM current_setting('wal_writer_delay')::interval) * 1000)::int8,
         'synchronous_standbys', current_setting('synchronous_standby_names'),
-        'retained_bytes', (SELECT greatest(pg_current_wal_insert_lsn() - restart_lsn, 0) FROM pg_replication_slots WHERE slot_name = $1))::text";
+        'retained_bytes', (SELECT greatest(inserted - restart_lsn, 0) FROM pg_replication_slots WHERE slot_name = $1))::text
+        FROM pg_is_in_recovery() standby, LATERAL (SELECT CASE WHEN standby
+            THEN greatest(pg_last_wal_receive_lsn(), pg_last_wal_replay_lsn()) ELSE pg_current_wal_insert_lsn() END AS inserted) log";
     sql.json(QUERY, &[&slot]).await
 }
 
@@ -55,10 +63,11 @@ pub async fn run(
     source: &Postgres,
     feed: &Feed,
     sql: &Sql,
+    standby: Option<&Sql>,
     observations: &watch::Sender<Observation>,
 ) -> Result<Infallible, Problem> {
     let mut view = Arc::clone(&observations.borrow().view);
-    let mut last_snapshot = String::new();
+    let (mut last_snapshot, mut timeline) = (String::new(), None);
     report_broken(feed, &view);
     loop {
         let moment = feed.clock.now();
@@ -68,7 +77,17 @@ pub async fn run(
         {
             return Err(hazard);
         }
-        lock(&feed.health).retained_bytes = reading.retained_bytes;
+        if *timeline.get_or_insert(reading.timeline) != reading.timeline {
+            return Err(Problem::outage(
+                "the standby was promoted, or follows another timeline",
+                "nothing",
+            ));
+        }
+        let retained_bytes = match standby {
+            Some(standby) => read(standby, &source.slot).await?.retained_bytes,
+            None => reading.retained_bytes,
+        };
+        lock(&feed.health).retained_bytes = retained_bytes;
         let mut flushed = reading.flushed;
         // The catalog can have changed only if some transaction has finished.
         if reading.snapshot != last_snapshot
@@ -89,6 +108,7 @@ pub async fn run(
             },
             Mark { moment, position: reading.inserted },
         ];
+        let marks = if reading.is_current { marks } else { Vec::new() };
         observations.send_replace(Observation { view: Arc::clone(&view), marks, flushed });
         // With thousands of partitions the catalog is slow to read; never keep a backend busy for it.
         tokio::time::sleep((feed.clock.now().since(moment) * 10).clamp(INTERVAL, INTERVAL * 8))

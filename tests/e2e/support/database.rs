@@ -115,6 +115,34 @@ impl Postgres {
         assert_eq!(process.exit_code(), Some(0));
     }
 
+    /// An immediate shutdown, after which the next start recovers.
+    pub fn crash(&mut self) {
+        self.process = None;
+    }
+
+    /// A copy of the files, slots included, that is not running yet. It restarts this server.
+    pub fn copy(&mut self) -> Postgres {
+        let copy =
+            Postgres { process: None, port: free_port(), bin: self.bin.clone(), folder: scratch() };
+        self.stop();
+        run(Command::new("cp").arg("-a").arg(self.data()).arg(copy.data()));
+        self.resume();
+        copy
+    }
+
+    /// A running standby with a slot of its own, for versions that come without `pg_basebackup`.
+    pub fn cold_standby(&mut self) -> Postgres {
+        let standby = self.copy();
+        self.sql("SELECT pg_create_physical_replication_slot('standby', true)");
+        std::fs::write(standby.data().join("standby.signal"), "").unwrap();
+        give_away(&standby.data().join("standby.signal"));
+        standby.configure(&format!(
+            "primary_conninfo = '{}'\nprimary_slot_name = standby\nhot_standby_feedback = on",
+            self.url()
+        ));
+        standby.started()
+    }
+
     /// A physical standby that is not running yet.
     pub fn standby(&self) -> Postgres {
         let standby =

@@ -12,7 +12,8 @@ pub struct Relay {
 
 #[derive(Default)]
 struct State {
-    target: u16,
+    /// `None` refuses connections.
+    target: Option<u16>,
     is_stalled: bool,
     /// The first megabyte that clients sent.
     sent: Vec<u8>,
@@ -23,12 +24,15 @@ impl Relay {
     pub fn to(target: u16) -> Relay {
         let port = free_port();
         let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
-        let shared = Arc::new((Mutex::new(State { target, ..State::default() }), Condvar::new()));
+        let shared = Arc::new((
+            Mutex::new(State { target: Some(target), ..State::default() }),
+            Condvar::new(),
+        ));
         let weak = Arc::downgrade(&shared);
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Some(shared) = weak.upgrade() else { return };
-                let target = shared.0.lock().unwrap().target;
+                let Some(target) = shared.0.lock().unwrap().target else { continue };
                 let Ok(server) = TcpStream::connect(("127.0.0.1", target)) else { continue };
                 for (from, to, is_client) in [(&client, &server, true), (&server, &client, false)] {
                     let (from, to, shared) =
@@ -52,6 +56,11 @@ impl Relay {
     pub fn stall(&self, is_stalled: bool) {
         self.shared.0.lock().unwrap().is_stalled = is_stalled;
         self.shared.1.notify_all();
+    }
+
+    pub fn redirect(&self, target: Option<u16>) {
+        self.shared.0.lock().unwrap().target = target;
+        self.cut();
     }
 
     pub fn cut(&self) {

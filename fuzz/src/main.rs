@@ -1,0 +1,107 @@
+//! Feeds libFuzzer's inputs to the parser that `PURGELINE_PARSER` names. `scripts/fuzz` runs it.
+#![no_main]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::path::Path;
+use std::sync::LazyLock;
+
+use purgeline::internals::*;
+
+/// Inputs have at most 16 KiB, so an allocation of this size follows a number in them.
+const MAX_ALLOCATION: usize = 16 << 20;
+const PIPELINE: &str = "
+    source.tables.users_full.full_old_rows = true
+    records.user = { table = 'users_full', key = 'user:{id}:{email}:{plan}' }
+    records.kind = { table = 'kinds', key = 'kind:{id}:{price}:{amount}:{day}:{ts}:{tstz}:{flag}:{raw}', missing_old = 'wide' }
+    records.plain = { table = 'users', key = 'plain:{id}', missing_old = 'wide' }
+    queries.org = { sql = 'SELECT email FROM users_full WHERE org_id = $1 AND active AND id > 5', params = ['org'], key = 'org:{org}' }";
+
+struct Bounded;
+
+// SAFETY: it only passes calls on.
+unsafe impl GlobalAlloc for Bounded {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.size() > MAX_ALLOCATION {
+            std::process::abort();
+        }
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Bounded = Bounded;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    static PARSER: LazyLock<String> = LazyLock::new(|| std::env::var("PURGELINE_PARSER").unwrap());
+    match PARSER.as_str() {
+        "pgoutput" => message(input),
+        "debezium" => event(input),
+        "templates" => template(&String::from_utf8_lossy(input)),
+        "state" => state(input),
+        other => panic!("there is no parser {other}"),
+    }
+});
+
+fn message(input: &[u8]) {
+    if let Some(pgoutput::Message::Row { old, new, .. }) = pgoutput::parse(input) {
+        let (pgoutput::Old::Identity(old) | pgoutput::Old::Full(old)) = old else {
+            return assert!(new.into_iter().flatten().count() <= input.len());
+        };
+        assert!(old.count() + new.into_iter().flatten().count() <= input.len());
+    }
+}
+
+/// The first line is the record's key, and the rest its value.
+fn event(input: &[u8]) {
+    static SETTING: LazyLock<(Rules, Declarations)> = LazyLock::new(|| {
+        let read = read_text(PIPELINE, Path::new("fuzz"), |file| {
+            (Rules::read(file), Declarations::read(&file.section("source")))
+        });
+        read.unwrap().0
+    });
+    let (rules, declared) = &*SETTING;
+    let mut parts = input.splitn(2, |&byte| byte == b'\n');
+    let (key, value) = (parts.next(), parts.next());
+    let mut decoder = Decoder::new(rules, &declared.catalog(rules), declared);
+    for topic in ["shop.public.users_full", "shop.public.users", "shop.public.kinds"] {
+        let _ = decoder.handle(&Record { topic, partition: 0, key, value });
+    }
+}
+
+/// The first line is the template, and the rest a key and a value.
+fn template(input: &str) {
+    let (text, rest) = input.split_once('\n').unwrap_or((input, ""));
+    for template in [Template::key(text), Template::url(text)].into_iter().flatten() {
+        let mut filled = String::new();
+        template.fill(std::iter::repeat(rest), &mut filled);
+        assert!(template.wide(RuleId(0)).covers(&filled));
+        if template.form() == Form::Exact {
+            for values in template.readings(rest) {
+                template.fill(values.into_iter(), &mut filled);
+                assert_eq!(filled, rest);
+            }
+        }
+    }
+}
+
+/// The checksum is added, or no input would get past it. What opens is merged and served, as at a start.
+fn state(input: &[u8]) {
+    let bytes = [input, &crc32fast::hash(input).to_le_bytes()].concat();
+    if let Ok(Loaded::Found(state)) = decode_state(&bytes) {
+        let text =
+            "sketch.max_bits = 1024\nrecords.k = { table = 't', key = 'k:{id}', sketch = 'p' }";
+        let read = read_text(text, Path::new("fuzz"), |file| {
+            (Rules::read(file), SketchSettings::read(&file.section("sketch")))
+        });
+        let (rules, settings) = read.unwrap().0;
+        let sketch = Sketch::new(settings, &rules);
+        sketch.merge(&state.sketch);
+        sketch.filter(Moment(1));
+        state.notes.changed(&rules);
+        state.notes.backlog_of("sink", &[], &rules);
+    }
+}

@@ -1,0 +1,88 @@
+//! SIGTERM and SIGINT stop the daemon, and SIGHUP reloads its pipeline.
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::model::problem::{Problem, Problems};
+use crate::pipeline::{File, Pipeline};
+
+pub struct Signals {
+    stop: [Signal; 2],
+    reload: Signal,
+}
+
+impl Signals {
+    pub fn install() -> Result<Signals, Problem> {
+        let listen = |kind| {
+            signal(kind).map_err(|error| {
+                Problem::error(
+                    format!("cannot listen for signals: {error}"),
+                    "raise the limit on open files",
+                )
+            })
+        };
+        Ok(Signals {
+            stop: [listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?],
+            reload: listen(SignalKind::hangup())?,
+        })
+    }
+
+    pub async fn stop(&mut self) {
+        either(&mut self.stop).await;
+    }
+
+    /// Waits for the signal to stop, or for a pipeline that can take over from the `running` one.
+    /// Where nothing can be reloaded, SIGHUP stops too. `report` is told why a reload was refused.
+    pub async fn next(
+        &mut self,
+        running: Option<&File>,
+        report: impl Fn(&Problem),
+    ) -> Option<Pipeline> {
+        let reload = async {
+            loop {
+                self.reload.recv().await;
+                match successor(running?).await {
+                    Ok(pipeline) => return Some(pipeline),
+                    Err(Problems(problems)) => {
+                        for problem in problems.iter().filter(|problem| problem.is_error()) {
+                            tracing::error!(
+                                "not reloaded, so the old pipeline runs on: {}",
+                                problem.to_string().replace("\n ", ";")
+                            );
+                            report(problem);
+                        }
+                    }
+                }
+            }
+        };
+        tokio::select! {
+            () = either(&mut self.stop) => None,
+            pipeline = reload => pipeline,
+        }
+    }
+}
+
+async fn either([first, second]: &mut [Signal; 2]) {
+    tokio::select! {
+        _ = first.recv() => {}
+        _ = second.recv() => {}
+    }
+}
+
+async fn successor(running: &File) -> Result<Pipeline, Problems> {
+    let pipeline = Pipeline::load(&running.path)?;
+    let mut settings = running.fixed.iter().zip(&pipeline.file.fixed);
+    if let Some(((name, _), _)) = settings.find(|(old, new)| old != new) {
+        return Err(Problem::error(
+            format!("`{name}` cannot change while running"),
+            "restart the daemon",
+        )
+        .into());
+    }
+    if !pipeline.source.can_reread() {
+        return Err(
+            Problem::error("standard input cannot be read again", "restart the daemon").into()
+        );
+    }
+    Problems::refuse(pipeline.source.check(&pipeline.rules).await)?;
+    Ok(pipeline)
+}

@@ -1,0 +1,37 @@
+//! The right to lead a pipeline, which runs out unless it is renewed.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use super::time::Moment;
+
+/// It is judged by the clock, so a process that wakes from a pause knows at once that it has lost it.
+#[derive(Default)]
+pub struct Lease {
+    since: AtomicU64,
+    until: AtomicU64,
+}
+
+impl Lease {
+    pub fn take(&self, now: Moment, until: Moment) {
+        self.since.store(now.0, Release);
+        self.hold_until(until);
+    }
+
+    /// Writes from before this may have gone to another leader.
+    pub fn since(&self) -> Moment {
+        Moment(self.since.load(Acquire))
+    }
+
+    pub fn until(&self) -> Moment {
+        Moment(self.until.load(Acquire))
+    }
+
+    pub fn is_held(&self, now: Moment) -> bool {
+        now < self.until()
+    }
+
+    pub fn hold_until(&self, moment: Moment) {
+        self.until.store(moment.0, Release);
+    }
+}
