@@ -40,12 +40,16 @@ pub use cli::main;
 pub mod internals {
     pub use crate::config::read_text;
     pub use crate::delivery::Courier;
-    pub use crate::freshness::{Costs, Counters, Counts, Freshness, Instances, Settings};
+    pub use crate::freshness::{
+        Costs, Counters, Counts, Freshness, Instances, Latest, Settings, hash, hasher,
+    };
     pub use crate::model::catalog::{Catalog, Column, Storage, Table, TableName};
     pub use crate::model::change::{Cell, Change};
     pub use crate::model::key::{Form, Key, RuleId};
+    pub use crate::model::position::Lsn;
     pub use crate::model::time::{Clock, Moment};
     pub use crate::model::value::Kind;
+    pub use crate::pg::{Address, Frame, Replication};
     pub use crate::pipeline::Pipeline;
     pub use crate::rules::{Plan, Rules, Stale, Template};
     pub use crate::sketch::{Settings as SketchSettings, Sketch};

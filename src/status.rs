@@ -239,7 +239,9 @@ impl Live {
         } else if !health.streaming || is_late {
             problems.push(match health.obstacle {
                 Some(obstacle) => obstacle.line(),
-                None if !health.streaming => "connecting to the source".into(),
+                None if !health.streaming => {
+                    "connecting to the source, or reading its backlog".into()
+                }
                 None if covered < self.started => "catching up with the source".into(),
                 None => format!("the source lags by more than server.max_lag ({:?})", self.max_lag),
             });

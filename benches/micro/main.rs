@@ -1,9 +1,11 @@
 //! Benchmarks of single stages. `scripts/bench` runs them by name.
 
 mod debezium;
+mod latency;
 mod reads;
 mod redis;
 mod rules;
+mod sketch;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/e2e/support/mod.rs"]
 mod support;
@@ -16,6 +18,9 @@ fn main() {
     let all: &[(&str, fn())] = &[
         ("rules", rules::run),
         ("debezium", debezium::run),
+        ("sketch", sketch::run),
+        ("latency", latency::run),
+        ("takeover", latency::takeover),
         ("redis", redis::run),
         ("counters", reads::counters),
         ("instances", reads::instances),

@@ -265,15 +265,19 @@ impl Term {
         };
         let (mut reading, _running) = source::spawn(Arc::clone(&self.source), feed);
 
-        let latest = Latest::default();
+        let latest = Arc::new(Latest::default());
+        // A task of its own, so that no purge waits while the state is encoded.
+        let mut flowing = JoinSet::new();
+        flowing.spawn(flow(self.live(), batches, changed, Arc::clone(&latest), once));
         let checkpointer =
             Checkpointer::new(live, store, &latest, ack_sender, self.source.is_sole_reader());
         let (stop, stopped) = watch::channel(false);
         let work = async {
             let mut ending = tokio::select! {
-                outcome = flow(live, batches, changed, &latest, once) => outcome.map(|()| None),
+                Some(outcome) = flowing.join_next() => outcome.unwrap_or_else(|error| Err(crashed(error))).map(|()| None),
                 ending = self.interruption(signals) => Ok(Some(ending)),
             };
+            flowing.shutdown().await;
             // A reload waits for no sink: what is not delivered is not acknowledged, and so comes again.
             if let Ok(Some(Ending::Stopped)) = ending {
                 tracing::info!("shutting down; a second signal skips the drain");
@@ -336,15 +340,15 @@ async fn audit(auditor: Auditor, live: Arc<Live>) -> Problem {
 
 /// Ends only with `once`: when all is delivered, or when a sink has failed for longer than the lag limit.
 async fn flow(
-    live: &Live,
+    live: Arc<Live>,
     batches: mpsc::Receiver<Batch>,
     changed: Vec<Key>,
-    latest: &Latest,
+    latest: Arc<Latest>,
     once: bool,
 ) -> Result<(), Problem> {
     let deliver = async {
-        dispatch::run(live, batches, changed, latest, once).await;
-        drain(live).await;
+        dispatch::run(&live, batches, changed, &latest, once).await;
+        drain(&live).await;
     };
     let give_up = async {
         loop {

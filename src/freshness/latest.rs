@@ -17,6 +17,7 @@ pub fn hasher(seed: Option<u64>) -> Hasher {
     })
 }
 
+#[inline]
 pub fn hash(hasher: &Hasher, text: &str) -> u64 {
     hasher.hash_one(text)
 }
@@ -33,6 +34,7 @@ impl Latest {
         Latest(vec![0; cells])
     }
 
+    #[inline]
     pub fn raise(&mut self, hash: u64, moment: Moment) {
         for place in places(hash, self.0.len()) {
             self.0[place] = self.0[place].max(moment.0);

@@ -30,7 +30,11 @@ pub use {
     ttl::Cate,
 };
 #[cfg(feature = "internals")]
-pub use {counters::Counts, instances::Instances};
+pub use {
+    counters::Counts,
+    instances::Instances,
+    latest::{Latest, hash, hasher},
+};
 
 /// How long a punctual purge may take beyond its refill window.
 const PUNCTUAL: Duration = Duration::from_millis(250);

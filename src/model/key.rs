@@ -78,7 +78,12 @@ impl Key {
     }
 
     /// The spelling for HTTP headers and the sketch.
+    #[inline]
     pub fn tag(&self) -> Cow<'_, str> {
+        let is_plain = |byte: u8| (0x2D..0x7F).contains(&byte);
+        if self.text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+            return self.text.as_str().into();
+        }
         let escaped = if self.form == Form::Wide { WIDE_TAG } else { EXACT_TAG };
         utf8_percent_encode(&self.text, escaped).into()
     }

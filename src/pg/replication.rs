@@ -38,6 +38,10 @@ pub struct Frames {
     buffer: BytesMut,
     /// What is yet to be thrown away of an oversized message.
     excess: usize,
+    /// The length of the frame at the buffer's start, which has been lent out.
+    lent: usize,
+    /// Whether the messages are rows of a binary COPY rather than a stream's.
+    is_copy: bool,
 }
 
 /// The sending half.
@@ -46,11 +50,13 @@ pub struct Replies {
     address: Address,
 }
 
-pub enum Frame {
+pub enum Frame<'a> {
     /// A message of the output plugin, cut short if it was oversized.
-    Data(Bytes),
+    Data(&'a [u8]),
     /// Every transaction that committed before this position has been sent.
     Keepalive(Lsn),
+    /// A COPY has no more rows.
+    End,
 }
 
 pub struct StreamError {
@@ -185,15 +191,43 @@ impl Replication {
         }))
     }
 
+    /// Has the server end a call that takes longer, or whose client is gone or frozen.
+    pub async fn prepare_for_bulk(&mut self, longest: Duration) -> Result<(), StreamError> {
+        let millis = longest.as_millis();
+        self.command(&format!("SET statement_timeout = {millis}; SET tcp_user_timeout = {millis}"))
+            .await?;
+        // Some systems cannot do this, and then the call only runs to its end.
+        let check = "DO $$ BEGIN SET client_connection_check_interval = 1000; EXCEPTION WHEN OTHERS THEN END $$";
+        self.command(check).await.map(drop)
+    }
+
+    /// Each row's one column comes as a frame.
+    pub async fn copy_out(&mut self, query: &str) -> Result<&mut Frames, Problem> {
+        self.replies
+            .send(|out| frontend::query(&format!("COPY ({query}) TO STDOUT (FORMAT binary)"), out))
+            .await?;
+        self.frames.is_copy = true;
+        Ok(&mut self.frames)
+    }
+
+    pub fn halves(&mut self) -> (&mut Frames, &mut Replies) {
+        (&mut self.frames, &mut self.replies)
+    }
+
+    pub async fn close(self) {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.replies.close()).await;
+    }
+
     pub async fn stream(
-        mut self,
+        &mut self,
         slot: &str,
         publication: &str,
         from: Lsn,
-    ) -> Result<(Frames, Replies), StreamError> {
+    ) -> Result<(), StreamError> {
         let names = literal(&quote(publication));
         self.command(&format!("START_REPLICATION SLOT {} LOGICAL {from} (proto_version '1', publication_names {names})", quote(slot))).await?;
-        Ok((self.frames, self.replies))
+        self.frames.is_copy = false;
+        Ok(())
     }
 
     async fn log_in(
@@ -207,6 +241,8 @@ impl Replication {
                 address: address.clone(),
                 buffer: BytesMut::new(),
                 excess: 0,
+                lent: 0,
+                is_copy: false,
             },
             replies: Replies { io: write, address: address.clone() },
             timeout,
@@ -311,7 +347,7 @@ impl Replication {
     }
 
     /// Gives the fields of the rows that `text` returns; none for a command that starts a stream.
-    async fn command(&mut self, text: &str) -> Result<Vec<String>, StreamError> {
+    pub async fn command(&mut self, text: &str) -> Result<Vec<String>, StreamError> {
         let timeout = self.timeout;
         let exchange = async {
             self.replies.send(|out| frontend::query(text, out)).await?;
@@ -339,6 +375,7 @@ impl Replication {
 impl Frames {
     /// Waits for more bytes, and gives their number. Safe to cancel.
     pub async fn fill(&mut self) -> Result<usize, Problem> {
+        self.discard();
         if self.buffer.capacity() - self.buffer.len() < READ_BYTES / 4 {
             self.buffer.reserve(READ_BYTES);
         }
@@ -350,25 +387,44 @@ impl Frames {
     }
 
     /// The next frame among the bytes already read.
-    pub fn next(&mut self) -> Result<Option<Frame>, StreamError> {
-        while let Some((tag, mut body)) = self.buffered()? {
-            match (tag, body.try_get_u8()) {
-                (b'd', Ok(b'w')) if body.len() >= 24 => {
-                    // Skips two positions and a time, none of which orders transactions.
-                    body.advance(24);
-                    return Ok(Some(Frame::Data(body)));
-                }
-                (b'd', Ok(b'k')) if body.len() >= 8 => {
-                    return Ok(Some(Frame::Keepalive(Lsn(body.get_u64()))));
-                }
-                (b'c' | b'C', _) => {
+    pub fn next(&mut self) -> Result<Option<Frame<'_>>, StreamError> {
+        loop {
+            match self.buffered()? {
+                None => return Ok(None),
+                Some(b'Z') if self.is_copy => return Ok(Some(Frame::End)),
+                Some(b'c' | b'C') if !self.is_copy => {
                     return Err(errors::unreachable(&self.address, "it ended the stream").into());
                 }
-                (b'd', _) => return Err(self.garbled().into()),
-                _ => {}
+                // The last row of a COPY has -1 columns.
+                Some(b'd') if !(self.is_copy && self.row() == [0xFF; 2]) => break,
+                Some(_) => {}
             }
         }
-        Ok(None)
+        match (self.is_copy, self.row()) {
+            (true, [0, 1, _, _, _, _, data @ ..]) => Ok(Some(Frame::Data(data))),
+            // Skips two positions and a time, none of which orders transactions.
+            (false, [b'w', rest @ ..]) if rest.len() >= 24 => Ok(Some(Frame::Data(&rest[24..]))),
+            (false, [b'k', rest @ ..]) if let Some(end) = rest.first_chunk() => {
+                Ok(Some(Frame::Keepalive(Lsn(u64::from_be_bytes(*end)))))
+            }
+            _ => Err(self.garbled().into()),
+        }
+    }
+
+    fn body(&self) -> &[u8] {
+        &self.buffer[5..self.lent]
+    }
+
+    /// The body, without the header that the first row of a COPY has.
+    fn row(&self) -> &[u8] {
+        self.body().strip_prefix(b"PGCOPY\n\xFF\r\n\0\0\0\0\0\0\0\0\0").unwrap_or(self.body())
+    }
+
+    fn discard(&mut self) {
+        self.buffer.advance(std::mem::take(&mut self.lent));
+        let skipped = self.excess.min(self.buffer.len());
+        self.buffer.advance(skipped);
+        self.excess -= skipped;
     }
 
     fn garbled(&self) -> Problem {
@@ -378,17 +434,16 @@ impl Frames {
     async fn message(&mut self) -> Result<(u8, Bytes), StreamError> {
         loop {
             match self.buffered()? {
-                Some((b'N', _)) => {}
-                Some(message) => return Ok(message),
+                Some(b'N') => {}
+                Some(tag) => return Ok((tag, Bytes::copy_from_slice(self.body()))),
                 None => drop(self.fill().await?),
             }
         }
     }
 
-    fn buffered(&mut self) -> Result<Option<(u8, Bytes)>, StreamError> {
-        let skipped = self.excess.min(self.buffer.len());
-        self.buffer.advance(skipped);
-        self.excess -= skipped;
+    /// Moves on to the next message if all of it is there, and gives its tag.
+    fn buffered(&mut self) -> Result<Option<u8>, StreamError> {
+        self.discard();
         let Some(&[tag, a, b, c, d]) = self.buffer.first_chunk() else { return Ok(None) };
         let length = (u32::from_be_bytes([a, b, c, d]) as usize)
             .checked_sub(4)
@@ -397,12 +452,11 @@ impl Frames {
         if self.buffer.len() < 5 + kept {
             return Ok(None);
         }
-        self.buffer.advance(5);
-        self.excess = length - kept;
-        let body = self.buffer.split_to(kept).freeze();
+        (self.lent, self.excess) = (5 + kept, length - kept);
         if tag != b'E' {
-            return Ok(Some((tag, body)));
+            return Ok(Some(tag));
         }
+        let body = self.body();
         let field = |name: u8| {
             String::from_utf8_lossy(
                 body.split(|&byte| byte == 0)
@@ -430,7 +484,7 @@ impl Replies {
             .await
     }
 
-    pub async fn close(mut self) {
+    async fn close(mut self) {
         let goodbye = |out: &mut BytesMut| {
             frontend::terminate(out);
             Ok(())

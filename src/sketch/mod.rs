@@ -312,6 +312,7 @@ impl Sketch {
     }
 }
 
+#[inline]
 fn raise(cell: &AtomicU32, expiry: u32) -> bool {
     cell.load(Relaxed) < expiry && cell.fetch_max(expiry, Relaxed) < expiry
 }

@@ -229,3 +229,60 @@ fn a_dropped_publication_is_a_gap_and_not_a_loop() {
     postgres.sql(&insert(2, 2));
     assert_eq!(project.once(), ["item:2"]);
 }
+
+#[test]
+fn a_backlog_is_read_in_bulk_in_steps_and_falls_back_to_the_stream() {
+    for postgres in [Postgres::version(14), Postgres::start(), Postgres::version(18)] {
+        postgres.sql(ITEMS);
+        let project = Project::ready(&postgres, &format!("catch_up_bytes = 200000\n{ITEM_RULE}"));
+        let (mut client, mut written) = (postgres.client(), 0);
+        let mut drain = |transactions: u32, rows: u32, log: &[&str]| {
+            let expected =
+                (written + 1..=written + transactions * rows).map(|id| format!("item:{id}"));
+            for _ in 0..transactions {
+                value(&mut client, &insert(written + 1, written + rows));
+                written += rows;
+            }
+            let (end, outcome) = (postgres.lsn(), project.command(&["run", "--once"]).succeeded());
+            assert!(keys_in(&outcome.out) == expected.collect() && postgres.has_confirmed(&end));
+            assert_has(&outcome.err, log);
+            postgres.await_true("SELECT count(*) = 1 FROM pg_replication_slots");
+        };
+        drain(40, 100, &["catching up in bulk"]);
+        // The slot's restart position stays so far back that the rest is streamed.
+        drain(100, 100, &["streaming"]);
+
+        postgres.sql("SELECT pg_drop_replication_slot('purgeline_test')");
+        project.rewrite(&postgres.url(), &format!("catch_up_bytes = 4000000\n{ITEM_RULE}{LOG}"));
+        project.once();
+        postgres.set("work_mem", "64kB");
+        postgres.set("temp_file_limit", "1kB");
+        drain(100, 100, &["the backlog is streamed instead", "temp_file_limit"]);
+    }
+}
+
+#[test]
+fn a_stream_that_falls_behind_changes_to_bulk() {
+    let postgres = Postgres::with(ITEMS);
+    let project = Project::ready(
+        &postgres,
+        &format!("catch_up_bytes = 16000000\n{ITEM_RULE}[sketch]\nmax_bits = 8192"),
+    );
+    let (daemon, mut client) = (project.start(), postgres.client());
+    let sender = postgres.sql("SELECT active_pid FROM pg_replication_slots").parse().unwrap();
+    wait_until("the stream's trial to end", || daemon.status()["uptime_s"].as_u64() > Some(3));
+    send_signal(sender, Signal::STOP);
+    (0..600).for_each(|n| drop(value(&mut client, &insert(n * 100, n * 100 + 99))));
+    let end = format!(
+        "SELECT bool_or(query_start > '{}') FROM pg_stat_activity WHERE query LIKE '%is_current%' AND pid <> pg_backend_pid()",
+        postgres.sql("SELECT now()")
+    );
+    postgres.await_true(&end);
+    send_signal(sender, Signal::CONT);
+    postgres.await_acknowledged();
+    assert_has(&daemon.process.log(), &["catching up in bulk"]);
+    assert_eq!(
+        (daemon.keys().len(), &daemon.status()["source"]["reconnects"]),
+        (60_000, &0.into())
+    );
+}

@@ -3,11 +3,13 @@
 //! A session has three parts: the `reader` turns the stream into keys, the `watcher` polls the
 //! server's position and catalog, and the `gate` hands keys on once readers can see their writes.
 
+mod catch_up;
 mod coverage;
 mod decode;
 mod gate;
 pub mod pgoutput;
 mod reader;
+mod reading;
 mod requirements;
 mod resume;
 mod server;
@@ -34,6 +36,7 @@ struct Postgres {
     /// A standby that holds the slot, so that decoding costs the primary nothing.
     decode_from: Option<Address>,
     failover: bool,
+    catch_up: Option<catch_up::Step>,
     slot: String,
     publication: String,
     /// Whether the publication has the name that only this pipeline would choose.
@@ -66,6 +69,9 @@ pub fn read(section: &Section, pipeline: &str) -> Option<Box<dyn Source>> {
         default_publication: publication == default_name,
         publication,
         decode_from: section.parsed("decode_from", Address::parse_standby),
+        catch_up: Some(section.count("catch_up_bytes", 0..=1 << 36).unwrap_or(256 << 20) as u64)
+            .filter(|&bytes| bytes > 0)
+            .map(catch_up::Step),
         failover: section.flag("failover").unwrap_or(false),
         slot: section.parsed("slot", slot_name).unwrap_or(default_name),
         max_transaction_rows: section

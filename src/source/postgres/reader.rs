@@ -1,11 +1,10 @@
-//! Reads the stream into chunks, and keeps the server informed.
+//! Reads the server's messages into chunks, and keeps the server informed.
 
-use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::decode::{Chunk, Decoder};
 use super::watcher::Observation;
@@ -18,53 +17,57 @@ const MAX_RELATIONS: usize = 100_000;
 /// When this far behind, fewer and larger reads cost both sides less than prompt ones.
 const BEHIND_BYTES: u64 = 4 << 20;
 const LARGE_READ_BYTES: usize = 48 << 10;
+/// A stream that has sent fewer messages is not slow because of them.
+const BUSY_MESSAGES: u64 = 10_000;
 
-/// The deadline runs only while we wait for the server, not while the pipeline holds us back.
-pub async fn read(
-    frames: &mut Frames,
-    mut decoder: Decoder,
-    deadline: Duration,
-    observations: watch::Receiver<Observation>,
-    received: &AtomicU64,
-    chunks: mpsc::Sender<Chunk>,
-) -> Result<Infallible, StreamError> {
-    let mut last_read = usize::MAX;
-    loop {
-        let flushed = {
-            let observation = observations.borrow();
-            decoder.handle_view(&observation.view);
-            observation.flushed
-        };
-        while decoder.size() < MAX_BATCH_KEYS
-            && let Some(frame) = frames.next()?
-        {
-            match frame {
-                Frame::Data(message) => decoder.handle_message(&message),
-                Frame::Keepalive(position) => decoder.handle_keepalive(position),
-            }
-        }
-        if decoder.has_diverged {
-            return Err(StreamError::divergence());
-        }
-        let is_full = decoder.size() >= MAX_BATCH_KEYS;
-        let chunk = decoder.take();
-        let before = received.fetch_max(chunk.reached.0, Relaxed);
-        if chunk.reached.0 > before || !chunk.xids.is_empty() || !chunk.stale.wide.is_empty() {
-            // The gate keeps its end for as long as the session lasts.
-            let _ = chunks.send(chunk).await;
-        }
-        if decoder.relations() > MAX_RELATIONS {
-            return Err(Problem::outage(
-                "the stream has named over 100,000 relations",
-                "publish only the watched tables",
-            )
-            .into());
-        }
-        if !is_full {
-            if last_read < LARGE_READ_BYTES
-                && flushed.0.saturating_sub(received.load(Relaxed)) > BEHIND_BYTES
+pub struct Reader<'a> {
+    pub decoder: Decoder,
+    pub observations: watch::Receiver<Observation>,
+    pub received: &'a AtomicU64,
+    pub chunks: mpsc::Sender<Chunk>,
+}
+
+impl Reader<'_> {
+    /// Reads until the rows of a call end, or until a busy stream is so many bytes behind after the time
+    /// in `give_up`. The deadline runs only while we wait for the server, not while the pipeline holds us back.
+    pub async fn read(
+        &mut self,
+        frames: &mut Frames,
+        deadline: Duration,
+        give_up: Option<(Instant, u64)>,
+    ) -> Result<(), StreamError> {
+        let (mut last_read, mut messages) = (usize::MAX, 0);
+        loop {
+            let flushed = {
+                let observation = self.observations.borrow();
+                self.decoder.handle_view(&observation.view);
+                observation.flushed
+            };
+            while self.decoder.size() < MAX_BATCH_KEYS
+                && let Some(frame) = frames.next()?
             {
-                // The server sends each message by itself. Sleeping in the runtime would still wake for each.
+                messages += 1;
+                match frame {
+                    Frame::Data(message) => self.decoder.handle_message(message),
+                    Frame::Keepalive(position) => self.decoder.handle_keepalive(position),
+                    Frame::End => return self.hand_on().await.map(drop),
+                }
+            }
+            let is_full = self.decoder.size() >= MAX_BATCH_KEYS;
+            let has_advanced = self.hand_on().await?;
+            if is_full {
+                continue;
+            }
+            let behind = flushed.0.saturating_sub(self.received.load(Relaxed));
+            // Only just after a commit, or a long transaction would be begun again and again.
+            if has_advanced
+                && messages > BUSY_MESSAGES
+                && give_up.is_some_and(|(after, bytes)| behind > bytes && Instant::now() > after)
+            {
+                return Ok(());
+            }
+            if last_read < LARGE_READ_BYTES && behind > BEHIND_BYTES {
+                // The server sends little at a time. Sleeping in the runtime would still wake for each.
                 std::thread::sleep(Duration::from_millis(1));
                 tokio::task::yield_now().await;
             }
@@ -73,30 +76,67 @@ pub async fn read(
                 .map_err(|_| StreamError::silence(frames, deadline))??;
         }
     }
+
+    /// Every transaction that committed before `position` has been read.
+    pub async fn reach(&mut self, position: Lsn) -> Result<(), StreamError> {
+        self.decoder.handle_keepalive(position);
+        self.hand_on().await.map(drop)
+    }
+
+    /// Says whether the position has advanced.
+    async fn hand_on(&mut self) -> Result<bool, StreamError> {
+        if self.decoder.has_diverged {
+            return Err(StreamError::divergence());
+        }
+        if self.decoder.relations() > MAX_RELATIONS {
+            let cause = "the stream has named over 100,000 relations";
+            return Err(Problem::outage(cause, "publish only the watched tables").into());
+        }
+        let chunk = self.decoder.take();
+        let has_advanced = self.received.fetch_max(chunk.reached.0, Relaxed) < chunk.reached.0;
+        if has_advanced || !chunk.xids.is_empty() || !chunk.stale.wide.is_empty() {
+            // The gate keeps its end for as long as the session lasts.
+            let _ = self.chunks.send(chunk).await;
+        }
+        Ok(has_advanced)
+    }
 }
 
-/// Reports at every `interval` and every acknowledgement, however stuck the reader is. When no more
-/// acknowledgements will come, gives the last.
-pub async fn report(
-    replies: &mut Replies,
-    interval: Duration,
-    mut acks: watch::Receiver<Option<Position>>,
-    epoch: u64,
-    mut acknowledged: Lsn,
-    received: &AtomicU64,
-) -> Result<Lsn, Problem> {
-    let mut closed = false;
-    loop {
-        if let Some(Position::Postgres(position)) = &*acks.borrow_and_update()
-            && position.epoch == epoch
-        {
-            // What an earlier stream read counts only once this one has found it again.
-            acknowledged = acknowledged.max(position.lsn.min(Lsn(received.load(Relaxed))));
+/// What the server may be told to forget.
+pub struct Acknowledgements<'a> {
+    pub acks: watch::Receiver<Option<Position>>,
+    pub epoch: u64,
+    /// By the slot, when the session began.
+    pub confirmed: Lsn,
+    pub received: &'a AtomicU64,
+}
+
+impl Acknowledgements<'_> {
+    pub fn received(&self) -> Lsn {
+        Lsn(self.received.load(Relaxed))
+    }
+
+    /// What an earlier session read counts only once this one has found it again.
+    pub fn latest(&self) -> Lsn {
+        match &*self.acks.borrow() {
+            Some(Position::Postgres(position)) if position.epoch == self.epoch => {
+                position.lsn.min(self.received()).max(self.confirmed)
+            }
+            _ => self.confirmed,
         }
-        replies.report(Lsn(received.load(Relaxed)), acknowledged).await?;
-        if closed {
-            return Ok(acknowledged);
+    }
+
+    /// Reports at every `interval` and every acknowledgement, however stuck the reader is. When no more
+    /// acknowledgements will come, gives the last.
+    pub async fn report(&self, replies: &mut Replies, interval: Duration) -> Result<Lsn, Problem> {
+        let (mut acks, mut closed) = (self.acks.clone(), false);
+        loop {
+            let latest = self.latest();
+            replies.report(self.received(), latest).await?;
+            if closed {
+                return Ok(latest);
+            }
+            closed = matches!(timeout(interval, acks.changed()).await, Ok(Err(_)));
         }
-        closed = matches!(timeout(interval, acks.changed()).await, Ok(Err(_)));
     }
 }

@@ -26,7 +26,7 @@ pub async fn resume(
         return Err(Problem::outage("this daemon's lease has run out", "nothing: it stands by"));
     }
     let mut slot = server.slot.clone();
-    if feed.lease.is_some() && slot.as_ref().is_some_and(|slot| slot.active_pid.is_some()) {
+    if feed.lease.is_some() {
         slot = server::evict(links.slot(), &source.slot).await?;
     }
     if let Some(pid) = slot.as_ref().and_then(|slot| slot.active_pid) {

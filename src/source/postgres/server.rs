@@ -129,9 +129,16 @@ pub fn synchronous_hazard(names: &str, address: &Address) -> Option<Problem> {
 /// Ends the connection of a former leader that is frozen or cut off, and gives the slot as it then is.
 pub async fn evict(sql: &Sql, slot: &str) -> Result<Option<Slot>, Problem> {
     const QUERY: &str = "SELECT pg_terminate_backend(pid) FROM pg_replication_slots JOIN pg_stat_activity ON pid = active_pid
-        WHERE slot_name = $1 AND usename = session_user AND application_name = current_setting('application_name')";
-    sql.query(QUERY, &[&slot]).await?;
+        WHERE slot_name IN ($1, $2) AND usename = session_user AND application_name = current_setting('application_name')";
+    sql.query(QUERY, &[&slot, &super::catch_up::slot_name(slot)]).await?;
     await_slot(sql, slot, |slot| slot.active_pid.is_none()).await
+}
+
+pub fn moved(slot: &str) -> Problem {
+    Problem::outage(
+        format!("something else has moved slot {slot}"),
+        "give each reader a slot of its own",
+    )
 }
 
 pub async fn drop_slot(sql: &Sql, slot: &str) -> Result<(), Problem> {

@@ -5,19 +5,22 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 
+use super::Postgres;
 use super::decode::Decoder;
 use super::gate::Gate;
+use super::reader::{Acknowledgements, Reader};
+use super::reading::{Ending, Reading};
 use super::requirements::missing_publication;
 use super::resume::resume;
 use super::server::{self, Server};
 use super::view::View;
 use super::watcher::{self, Observation};
-use super::{Postgres, reader};
 use crate::model::position::{Position, WalPosition};
 use crate::model::problem::{Problem, Problems, Severity};
 use crate::model::time::{Moment, backoff};
-use crate::pg::{Replication, Sql, StreamError};
+use crate::pg::{Replication, Sql};
 use crate::source::{Feed, Resume};
 
 const QUEUED_CHUNKS: usize = 16;
@@ -40,6 +43,7 @@ pub struct Progress {
     /// How many of those ended in silence. A server that is busy decoding can be silent for long,
     /// so each doubles the deadline, or the same transaction would time out for ever.
     silences: u32,
+    bulk_after: Instant,
 }
 
 impl Progress {
@@ -70,11 +74,14 @@ pub async fn run(source: &Postgres, feed: Feed) -> Result<(), Problems> {
         has_streamed: !feed.is_first,
         failures: 0,
         silences: 0,
+        bulk_after: Instant::now(),
     };
     let mut failing_since = progress.started;
     loop {
-        let Err(Problems(problems)) = session(source, &feed, &mut progress).await else {
-            return Ok(());
+        let problems = match session(source, &feed, &mut progress).await {
+            Ok(Ending::Closed) => return Ok(()),
+            Ok(Ending::Again) => continue,
+            Err(Problems(problems)) => problems,
         };
         let now = feed.clock.now();
         if progress.failures == 0 {
@@ -99,7 +106,11 @@ pub async fn run(source: &Postgres, feed: Feed) -> Result<(), Problems> {
     }
 }
 
-async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Result<(), Problems> {
+async fn session(
+    source: &Postgres,
+    feed: &Feed,
+    progress: &mut Progress,
+) -> Result<Ending, Problems> {
     let deadline = source.database.timeout * (1 << progress.silences.min(6));
     let mut replication = source.replicate(deadline).await?;
     let links = source.connect(Some(&replication), source.database.timeout).await?;
@@ -143,44 +154,54 @@ async fn session(source: &Postgres, feed: &Feed, progress: &mut Progress) -> Res
     } else {
         resume(source, feed, (&mut replication, &links), (&server, &view), progress).await?
     };
-    let (epoch, flushed) = (position.epoch, replication.flushed);
     // From what the slot has confirmed, so that the decoder can see whether this is the same log.
-    let (mut frames, mut replies) =
-        replication.stream(slot, &source.publication, confirmed).await.map_err(Problem::from)?;
-    tracing::info!(slot, from = %position.lsn, "streaming");
-    progress.has_streamed = true;
-    feed.report_streaming();
-
-    let received = AtomicU64::new(confirmed.0);
+    let (received, awaited) =
+        (AtomicU64::new(confirmed.0), position.last_commit.filter(|last| last.lsn >= confirmed));
     let (chunk_sender, chunks) = mpsc::channel(QUEUED_CHUNKS);
-    let (observer, observations) =
-        watch::channel(Observation { view: Arc::clone(&view), marks: Vec::new(), flushed });
-    let decoder = Decoder::new(
-        view,
-        source.max_transaction_rows,
-        position.last_commit.filter(|last| last.lsn >= confirmed),
-    );
-    let report = async {
-        let interval = (source.database.timeout / 4).min(Duration::from_secs(1));
-        let last =
-            reader::report(&mut replies, interval, feed.acks.clone(), epoch, confirmed, &received)
-                .await?;
-        server::await_slot(slot_sql, slot, |slot| slot.confirmed >= Some(last)).await
+    let (observer, observations) = watch::channel(Observation {
+        view: Arc::clone(&view),
+        marks: Vec::new(),
+        flushed: replication.flushed,
+    });
+    let decoder = Decoder::new(view, source.max_transaction_rows, awaited);
+    let mut reading = Reading {
+        source,
+        feed,
+        slot,
+        sql: slot_sql,
+        deadline,
+        bulk_after: progress.bulk_after,
+        reader: Reader {
+            decoder,
+            observations: observations.clone(),
+            received: &received,
+            chunks: chunk_sender,
+        },
+        acknowledgements: Acknowledgements {
+            acks: feed.acks.clone(),
+            epoch: position.epoch,
+            confirmed,
+            received: &received,
+        },
+        has_begun: false,
     };
-    let ended: Result<_, StreamError> = tokio::select! {
-        Err(error) = reader::read(&mut frames, decoder, deadline, observations.clone(), &received, chunk_sender) => Err(error),
-        Err(problem) = Gate::new(source, feed, sql, progress, position).run(chunks, observations.clone()) => Err(problem.into()),
+    let ended = tokio::select! {
+        ended = reading.run(&mut replication) => ended,
+        Err(problem) = Gate::new(source, feed, sql, progress, position).run(chunks, observations) => Err(problem.into()),
         Err(problem) = watcher::run(source, feed, &watcher_sql, links.standby.as_ref(), &observer) => Err(problem.into()),
         // A server that is shutting down waits until we acknowledge everything, or leave. It ends
         // ordinary connections first, and we take that as the sign to leave.
         problem = sql.closed() => Err(problem.into()),
         problem = slot_sql.closed() => Err(problem.into()),
-        result = report => result.map_err(StreamError::from),
     };
-    let _ = tokio::time::timeout(Duration::from_secs(1), replies.close()).await;
-    drop(frames);
+    progress.has_streamed |= reading.has_begun;
+    progress.bulk_after = reading.bulk_after;
+    replication.close().await;
     let released = server::await_slot(slot_sql, slot, |slot| slot.active_pid.is_none());
-    let Err(error) = ended else { return Ok(released.await.map(drop)?) };
+    let error = match ended {
+        Ok(ending) => return Ok(released.await.map(|_| ending)?),
+        Err(error) => error,
+    };
     progress.silences += u32::from(error.is_silence());
     if error.is_divergence() {
         progress.note_gap(&error.problem.cause);

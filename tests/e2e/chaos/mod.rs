@@ -85,7 +85,7 @@ impl Stage {
         let (varnish, database) = (Varnish::start(origin.port), Relay::to(postgres.port));
         let sinks = [redis.port, varnish.port].map(|port| (Relay::to(port), port));
         let rest = format!(
-            "timeout = '3s'\n{ITEM_RULE}[state]\ntype = '{state}'\n[sketch]\nmax_bits = 16384\nfalse_positive_rate = 0.001
+            "timeout = '3s'\ncatch_up_bytes = 200000\n{ITEM_RULE}[state]\ntype = '{state}'\n[sketch]\nmax_bits = 16384\nfalse_positive_rate = 0.001
             [freshness]\nmax_ttl = '{MAX_TTL:?}'\nrefill_window = '1s'
             [sinks.cache]\ntype = 'redis'\nurl = 'redis://127.0.0.1:{}'\ntimeout = '1s'\nmax_hold = '1500ms'
             [sinks.edge]\ntype = 'varnish'\nurl = '{}'\ntimeout = '1s'",
