@@ -18,7 +18,7 @@ install_packages() {
   [ "$(id -u)" = 0 ] || sudo=(sudo)
   say "Installing Debian packages: $*"
   "${sudo[@]}" apt-get update -qq
-  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >&2
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2
 }
 
 # Each argument is COMMAND=PACKAGE or /FILE/PATTERN=PACKAGE.
@@ -67,6 +67,16 @@ fetch_pypi() {
   say "Fetching $2 into $tools/$1"
   rm -rf "$tools/$1.draft"
   python3 -m pip install --quiet --no-deps --target "$tools/$1.draft" "$2" >&2
+  mv "$tools/$1.draft" "$tools/$1"
+}
+
+# Unpacks one Debian package as $tools/NAME, so that its service is not started.
+fetch_debian() {
+  [ ! -d "$tools/$1" ] || return 0
+  make_tools_folder
+  say "Fetching $1 into $tools/$1"
+  rm -rf "$tools/$1.draft" && mkdir "$tools/$1.draft"
+  (cd "$tools/$1.draft" && { apt-get download -qq "$1" || { install_packages dpkg && apt-get download -qq "$1"; }; } && dpkg -x ./*.deb . && rm ./*.deb) >&2
   mv "$tools/$1.draft" "$tools/$1"
 }
 

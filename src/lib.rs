@@ -13,6 +13,7 @@ mod delivery;
 mod freshness;
 mod hits;
 mod http;
+mod journal;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod listener;
@@ -34,7 +35,7 @@ mod web;
 
 pub use cli::main;
 
-/// For this repository's benchmarks; not part of the public API.
+/// For this repository's benchmarks and fuzzing; not part of the public API.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {

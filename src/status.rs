@@ -12,6 +12,7 @@ use crate::audit::{Findings, Writes};
 use crate::cache::Cache;
 use crate::delivery::{Courier, Report};
 use crate::freshness::{Freshness, Past};
+use crate::journal::Journal;
 use crate::model::key::{Key, RuleId};
 use crate::model::lease::Lease;
 use crate::model::lock;
@@ -31,6 +32,7 @@ pub struct Live {
     pub couriers: Vec<Arc<Courier>>,
     pub source: Arc<Mutex<Health>>,
     pub tally: Mutex<Tally>,
+    pub journal: Arc<Journal>,
     /// What the saved state would tell the next process.
     pub saved_past: tokio::sync::watch::Sender<Past>,
     /// The moment before which every commit has been purged from every cache.

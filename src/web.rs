@@ -37,11 +37,11 @@ impl Client {
         client.map_err(|problem| section.report("ca_file", problem)).ok()
     }
 
-    /// For a daemon on this machine.
+    /// With no settings and no proxy.
     pub fn local() -> Result<Client, Problem> {
         Client::build(
             reqwest::Client::builder().no_proxy(),
-            tls::store(Vec::new()),
+            tls::system_roots(),
             Duration::from_secs(5),
         )
     }

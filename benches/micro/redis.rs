@@ -65,6 +65,7 @@ async fn deliver(mut pipeline: Pipeline, keys: &[Key]) {
         pipeline.destinations.remove(0).1,
         pipeline.rules,
         freshness,
+        Arc::default(),
         Clock::start(),
     ));
     let running = Arc::clone(&courier);

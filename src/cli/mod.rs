@@ -3,20 +3,23 @@
 mod audit;
 mod check;
 mod explain;
+mod init;
+mod logs;
 mod purge;
 mod setup;
 mod simulate;
+mod watch;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::model::problem::{Problem, Problems};
 use crate::pipeline::Pipeline;
-use crate::{daemon, pg};
+use crate::{daemon, http, pg};
+use logs::complain;
 
 /// Keeps CDNs, Redis and browser caches fresh from a database's change stream.
 #[derive(Parser)]
@@ -24,10 +27,19 @@ use crate::{daemon, pg};
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+    /// How to write logs and errors.
+    #[arg(long, global = true, value_enum, env = "PURGELINE_LOG_FORMAT", default_value = "text")]
+    log_format: logs::Format,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Print a first pipeline for a database. Changes nothing.
+    Init {
+        /// The database, if not DATABASE_URL.
+        #[arg(long)]
+        url: Option<String>,
+    },
     /// Report every problem with a pipeline. Changes and purges nothing.
     Check {
         /// The pipeline file.
@@ -62,6 +74,15 @@ enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Show a running daemon's state. Exits 1 unless it is ready.
+    Status(watch::Daemon),
+    /// Watch writes become keys and deliveries in a running daemon.
+    Tap {
+        #[command(flatten)]
+        daemon: watch::Daemon,
+        #[command(flatten)]
+        filter: http::Filter,
+    },
     /// Purge keys, wide keys or URLs by hand, from every sink and in a running daemon's sketch.
     Purge {
         /// The pipeline file.
@@ -81,6 +102,10 @@ enum Command {
     Simulate(simulate::Request),
     /// Print the SQL for the optional `purgeline` schema: optimistic transactions, and state tables.
     Migrations,
+    /// Print the JSON Schema of pipeline files, for editors.
+    Schema,
+    /// Print a shell's completion script.
+    Completions { shell: clap_complete::Shell },
     /// Drop what `setup` created, so that no slot is left holding WAL.
     Teardown {
         /// The pipeline file.
@@ -90,17 +115,8 @@ enum Command {
 
 /// Runs the `purgeline` command with the process's arguments.
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(format!(
-            "warn,purgeline={}",
-            std::env::var("PURGELINE_LOG").unwrap_or_else(|_| "info".into())
-        )))
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    let Arguments { command, log_format } = Arguments::parse();
+    logs::start(log_format);
     let outcome = match tokio::runtime::Runtime::new() {
         Ok(runtime) => {
             let outcome = runtime.block_on(execute(command));
@@ -140,21 +156,26 @@ async fn execute(command: Command) -> Result<(), Problems> {
             audit::run(Pipeline::load(&pipeline)?, &request).await
         }
         Command::Simulate(request) => simulate::run(&request),
-        Command::Migrations => {
-            say(&pg::MIGRATIONS.join("\n"));
-            Ok(())
+        Command::Init { url } => init::run(url).await,
+        Command::Status(daemon) => watch::status(&daemon).await,
+        Command::Tap { daemon, filter } => watch::tap(&daemon, filter).await,
+        Command::Migrations => print(&pg::MIGRATIONS.join("\n")),
+        Command::Schema => print(include_str!("../../schemas/pipeline.json")),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "purgeline", &mut script);
+            print(&String::from_utf8_lossy(&script))
         }
         Command::Teardown { pipeline } => setup::teardown(&Pipeline::load(&pipeline)?).await,
     }
 }
 
+fn print(document: &str) -> Result<(), Problems> {
+    say(document.trim_end());
+    Ok(())
+}
+
 /// Prints a line. A reader that has gone away is no reason to stop half-way.
 fn say(line: &str) {
     let _ = writeln!(std::io::stdout(), "{line}");
-}
-
-fn complain(problems: &[Problem]) {
-    for problem in problems {
-        let _ = writeln!(std::io::stderr(), "{problem}");
-    }
 }

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 
 use crate::delivery::Courier;
 use crate::freshness::Freshness;
+use crate::http::Remote;
 use crate::model::key::Key;
 use crate::model::problem::{Problem, Problems, Severity};
 use crate::model::time::Clock;
@@ -18,7 +19,7 @@ pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
     let Pipeline { rules, freshness, sketch, destinations, server, .. } = pipeline;
     let named = texts.iter().map(|text| rules.recognise(text)).collect::<Result<Vec<_>, _>>()?;
     let keys = rules.with_derived(named.concat());
-    match server.tell_daemon(texts).await {
+    match Remote::new(&server, None)?.flag(texts).await {
         Ok(()) => tracing::info!("flagged in the sketch"),
         Err(problem) => tracing::warn!(
             "the sketch was not told, so browsers keep their copies: {}",
@@ -33,7 +34,13 @@ pub async fn run(pipeline: Pipeline, texts: &[String]) -> Result<(), Problems> {
         clock.now(),
     ));
     let deliveries = destinations.into_iter().map(|(place, destination)| {
-        let courier = Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock);
+        let courier = Courier::new(
+            destination,
+            Arc::clone(&rules),
+            Arc::clone(&freshness),
+            Arc::default(),
+            clock,
+        );
         let (keys, patience) = (&keys, server.max_lag);
         async move {
             deliver(&courier, keys, patience).await.map_err(|problem| problem.at(&place)).err()

@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 
 use super::settling::Settling;
 use crate::freshness::Judged;
+use crate::journal::Kind;
 use crate::model::key::{Form, Key};
 use crate::model::position::Position;
 use crate::model::{fault, lock};
@@ -53,7 +54,18 @@ pub async fn run(
         if let Some(listing) = parts {
             live.freshness.sketch.cover_parts(|parts| parts.handle_listing(listing));
         }
+        live.journal.note(now, judged.skipped.as_slice().into(), Kind::Skipped);
         if !judged.keys.is_empty() {
+            let lsn = if let Some(Position::Postgres(position)) = &position {
+                Some(position.lsn)
+            } else {
+                None
+            };
+            live.journal.note(
+                now,
+                judged.keys.as_slice().into(),
+                Kind::Stale(judged.widened.clone(), lsn),
+            );
             fault::crash_point("after_sketch");
             // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.
             live.couriers.iter().for_each(|courier| courier.push_judged(number, &judged));
@@ -84,7 +96,7 @@ pub async fn run(
 fn count(live: &Live, changes: u64, judged: &Judged) {
     let mut tally = lock(&live.tally);
     tally.changes += changes;
-    tally.skipped += judged.skipped;
+    tally.skipped += judged.skipped.len() as u64;
     for key in judged.keys.iter().filter(|key| matches!(key.form, Form::Exact | Form::Url)) {
         tally.keys[key.rule.index()] += 1;
     }

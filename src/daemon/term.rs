@@ -17,6 +17,7 @@ use crate::audit::Auditor;
 use crate::cache::Cache;
 use crate::delivery::Courier;
 use crate::freshness::Freshness;
+use crate::journal::Journal;
 use crate::model::key::Key;
 use crate::model::lock;
 use crate::model::problem::{Problem, Problems};
@@ -75,8 +76,15 @@ impl Term {
         let sketch = Sketch::new(sketch, &rules);
         let freshness =
             Arc::new(Freshness::new(freshness, Arc::clone(&rules), sketch, clock.now()));
+        let journal = Arc::<Journal>::default();
         let courier = |(_, destination)| {
-            Arc::new(Courier::new(destination, Arc::clone(&rules), Arc::clone(&freshness), clock))
+            Arc::new(Courier::new(
+                destination,
+                Arc::clone(&rules),
+                Arc::clone(&freshness),
+                Arc::clone(&journal),
+                clock,
+            ))
         };
         let live = Arc::new(Live {
             name,
@@ -94,6 +102,7 @@ impl Term {
             tally: Mutex::new(Tally { keys: vec![0; rules.all().count()], ..Tally::default() }),
             rules,
             freshness,
+            journal,
         });
         if let Some(Live { freshness: old, settled, source, .. }) = previous {
             let covered = old.sketch.covered();

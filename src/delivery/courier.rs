@@ -7,8 +7,9 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::Notify;
 
-use super::{Destination, Failure, Outbox, Report, Sink};
+use super::{Call, Destination, Failure, Outbox, Report, Sink};
 use crate::freshness::{Freshness, Judged, Updating};
+use crate::journal::{Journal, Kind};
 use crate::model::key::{Form, Key};
 use crate::model::problem::Problem;
 use crate::model::time::Clock;
@@ -23,6 +24,7 @@ pub struct Courier {
     rules: Arc<Rules>,
     outbox: Mutex<Outbox>,
     freshness: Arc<Freshness>,
+    journal: Arc<Journal>,
     clock: Clock,
     work: Notify,
     progress: Notify,
@@ -33,6 +35,7 @@ impl Courier {
         destination: Destination,
         rules: Arc<Rules>,
         freshness: Arc<Freshness>,
+        journal: Arc<Journal>,
         clock: Clock,
     ) -> Courier {
         let Destination { name, policy, sink } = destination;
@@ -44,6 +47,7 @@ impl Courier {
             outbox: Mutex::new(Outbox::new(policy, sink.lanes(), sink.rates(), rules)),
             sink,
             freshness,
+            journal,
             clock,
             work: Notify::new(),
             progress: Notify::new(),
@@ -119,6 +123,14 @@ impl Courier {
         self.outbox().backlog(passed)
     }
 
+    pub fn takes(&self, key: &Key) -> bool {
+        self.outbox().takes(key)
+    }
+
+    pub fn awaits_first_purge(&self, is_wanted: impl Fn(&Key) -> bool) -> Option<bool> {
+        self.outbox().awaits_first_purge(is_wanted)
+    }
+
     pub fn report(&self) -> Report {
         self.outbox().report(self.clock.now())
     }
@@ -147,23 +159,33 @@ impl Courier {
             };
             self.progress.notify_one();
             tokio::select! {
-                Some((result, call)) = flying.next() => {
-                    if let Err(Failure::Closed(problem)) = result {
-                        return problem.about(format_args!("sink `{}`", self.name));
-                    }
-                    fault::crash_point("after_send");
-                    self.log(&result, &mut last_problem);
-                    self.outbox().finish(&call, result, &self.freshness, self.clock.now());
-                }
-                () = self.work.notified() => {}
-                () = self.clock.sleep_until(deadline) => {}
-                _ = renewal.tick() => self.outbox().flag_held(&self.freshness, self.clock.now()),
-            }
+                           Some((result, call)) = flying.next() => {
+                               if let Err(Failure::Closed(problem)) = result {
+                                   return problem.about(format_args!("sink `{}`", self.name));
+                               }
+                               fault::crash_point("after_send");
+                               self.log(&result, &mut last_problem);
+            self.note(&call, &result);
+                               self.outbox().finish(&call, result, &self.freshness, self.clock.now());
+                           }
+                           () = self.work.notified() => {}
+                           () = self.clock.sleep_until(deadline) => {}
+                           _ = renewal.tick() => self.outbox().flag_held(&self.freshness, self.clock.now()),
+                       }
         }
     }
 
     fn outbox(&self) -> MutexGuard<'_, Outbox> {
         lock(&self.outbox)
+    }
+
+    fn note(&self, call: &Call, result: &Result<(), Failure>) {
+        let sink = self.name.clone();
+        let kind = match result {
+            Ok(()) => Kind::Delivered { sink },
+            Err(failure) => Kind::Failed { sink, cause: failure.clone().into_problem().cause },
+        };
+        self.journal.note(self.clock.now(), Arc::clone(&call.keys), kind);
     }
 
     /// Logs changes of health, not every retry.

@@ -3,6 +3,7 @@
 //! An [`Outbox`] makes every decision and is told the time. A [`Courier`] drives one outbox against
 //! one [`Sink`].
 
+mod accounts;
 mod courier;
 mod flagging;
 mod outbox;
@@ -23,8 +24,9 @@ use crate::freshness::{self, Updating};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::{Problem, Severity, suggest};
 use crate::rules::Rules;
+pub use accounts::Report;
 pub use courier::Courier;
-pub use outbox::{Outbox, Report};
+pub use outbox::Outbox;
 pub use rate::{Rate, Unit};
 
 /// Something that is told about stale keys. It shapes a request and reads the reply, no more.

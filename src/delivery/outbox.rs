@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::accounts::Totals;
 use super::queue::{Debt, Queue};
 use super::rate::{Bucket, Rate};
-use super::reach::{Reach, out_of_reach};
+use super::reach::Reach;
 use super::{Call, Failure, Lane, Policy};
 use crate::model::key::{Form, Key, RuleId};
-use crate::model::problem::{Problem, Severity};
+use crate::model::problem::Problem;
 use crate::model::time::{Moment, backoff};
 use crate::rules::Rules;
 
@@ -20,7 +21,7 @@ const REPEATS_PER_PENDING: usize = 5;
 /// The least pause after a sink has said that we are too fast, without saying for how long.
 const THROTTLE_PAUSE: Duration = Duration::from_secs(1);
 
-const NO_BATCH: u64 = u64::MAX;
+pub(super) const NO_BATCH: u64 = u64::MAX;
 
 /// Feed it with [`handle_keys`](Self::handle_keys) while it [`has_room`](Self::has_room). Send what
 /// [`poll_call`](Self::poll_call) gives, report back to [`handle_result`](Self::handle_result), and
@@ -30,20 +31,20 @@ const NO_BATCH: u64 = u64::MAX;
 /// stands in for its whole rule, which inherits its debt.
 pub struct Outbox {
     pub(super) policy: Policy,
-    rules: Arc<Rules>,
+    pub(super) rules: Arc<Rules>,
     /// By rule.
     pub(super) reach: Vec<Reach>,
     pub(super) lanes: Vec<LaneState>,
     pub(super) buckets: Vec<Bucket>,
-    repeats: VecDeque<Repeat>,
-    repeat_count: usize,
+    pub(super) repeats: VecDeque<Repeat>,
+    pub(super) repeat_count: usize,
     /// Rules that were widened and that the sink cannot purge whole. They stay owed.
-    stranded: BTreeMap<RuleId, Debt>,
+    pub(super) stranded: BTreeMap<RuleId, Debt>,
     next_call: u64,
     pub(super) hurried: bool,
     /// Wide keys that this outbox introduced and that the sketch has yet to hear of.
     introduced: Vec<Key>,
-    totals: Totals,
+    pub(super) totals: Totals,
 }
 
 pub(super) struct LaneState {
@@ -56,43 +57,22 @@ pub(super) struct LaneState {
 
 /// A call that is under way, or waits to be tried again.
 pub(super) struct Flight {
-    call: Call,
+    pub call: Call,
     pub debts: Vec<Debt>,
     pub started: Option<Moment>,
 }
 
 pub(super) struct Trouble {
-    since: Moment,
+    pub since: Moment,
     failures: u32,
-    problem: Problem,
+    pub problem: Problem,
 }
 
 /// Delivered keys that await their second purge.
-struct Repeat {
+pub(super) struct Repeat {
     due: Moment,
-    debt: Debt,
-    keys: Vec<Key>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Totals {
-    pub delivered: u64,
-    pub calls: u64,
-    pub failures: u64,
-    /// How often a rule was widened for this sink alone, by cause.
-    pub widened: BTreeMap<&'static str, u64>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Report {
-    pub backlog: usize,
-    pub awaiting_second_purge: usize,
-    /// How long the oldest key has waited for its first purge.
-    pub oldest: Duration,
-    /// For each rate limit and budget, the share of its burst that is used up.
-    pub budget_used: BTreeMap<&'static str, f64>,
-    pub problem: Option<Problem>,
-    pub totals: Totals,
+    pub debt: Debt,
+    pub keys: Vec<Key>,
 }
 
 impl Outbox {
@@ -238,94 +218,6 @@ impl Outbox {
     /// Stops waiting for batches to fill, as no more keys will come.
     pub fn hurry(&mut self) {
         self.hurried = true;
-    }
-
-    /// The earliest batch that is not yet delivered in full.
-    pub fn owed(&self) -> Option<u64> {
-        self.unsent()
-            .map(|(_, debt)| debt.batch)
-            .chain(self.repeats.iter().map(|repeat| repeat.debt.batch))
-            .min()
-    }
-
-    /// The earliest batch after `passed` that the source must keep for this sink. If the source
-    /// `may_be_released`, there is none once something has waited for `max_hold`.
-    pub fn hold(&self, passed: u64, may_be_released: bool, now: Moment) -> Option<u64> {
-        let debts = || {
-            self.unsent()
-                .map(|(_, debt)| debt)
-                .chain(self.repeats.iter().map(|repeat| &repeat.debt))
-        };
-        let is_released =
-            may_be_released && debts().any(|debt| now.since(debt.since) >= self.policy.max_hold);
-        debts().map(|debt| debt.batch).filter(|batch| *batch > passed && !is_released).min()
-    }
-
-    /// The keys that a source which resumes after the batch `passed` would not give again.
-    pub fn backlog(&self, passed: u64) -> Vec<Key> {
-        let is_lost = |debt: &Debt| debt.batch <= passed || debt.batch == NO_BATCH;
-        let repeats = self
-            .repeats
-            .iter()
-            .filter(|repeat| is_lost(&repeat.debt))
-            .flat_map(|repeat| &repeat.keys);
-        self.unsent()
-            .filter(|(_, debt)| is_lost(debt))
-            .map(|(key, _)| key)
-            .chain(repeats)
-            .cloned()
-            .collect()
-    }
-
-    /// Every key that is still owed, with the time of its write.
-    pub fn held(&self) -> impl Iterator<Item = (&Key, Moment)> {
-        let repeats = self
-            .repeats
-            .iter()
-            .flat_map(|repeat| repeat.keys.iter().map(|key| (key, repeat.debt.since)));
-        self.unsent().map(|(key, debt)| (key, debt.since)).chain(repeats)
-    }
-
-    pub fn report(&self, now: Moment) -> Report {
-        let oldest = self.unsent().filter(|(_, debt)| debt.first).map(|(_, debt)| debt.since).min();
-        Report {
-            backlog: self.unsent().count(),
-            awaiting_second_purge: self.repeat_count,
-            oldest: now.since(oldest.unwrap_or(now)),
-            budget_used: self
-                .buckets
-                .iter()
-                .map(|bucket| (bucket.rate.name, bucket.used(now)))
-                .collect(),
-            problem: self.trouble(now).map(|(problem, _)| problem),
-            totals: self.totals.clone(),
-        }
-    }
-
-    /// The worst that is wrong with the sink, and for how long it has been.
-    pub fn trouble(&self, now: Moment) -> Option<(Problem, Duration)> {
-        if let Some((rule, debt)) = self.stranded.first_key_value() {
-            return Some((
-                out_of_reach(
-                    &self.rules[*rule],
-                    &Vec::from_iter(self.lanes.iter().map(|state| state.lane.clone())),
-                ),
-                now.since(debt.since),
-            ));
-        }
-        let troubles = self.lanes.iter().filter_map(|state| state.trouble.as_ref());
-        let worst = troubles
-            .min_by_key(|trouble| (trouble.problem.severity != Severity::Error, trouble.since))?;
-        Some((worst.problem.clone(), now.since(worst.since)))
-    }
-
-    fn unsent(&self) -> impl Iterator<Item = (&Key, &Debt)> {
-        let lanes = self.lanes.iter().flat_map(|state| {
-            state.queue.iter().chain(
-                state.flights.iter().flat_map(|flight| flight.call.keys.iter().zip(&flight.debts)),
-            )
-        });
-        lanes.chain(self.stranded.iter().map(|(rule, debt)| (&self.rules[*rule].wide[0], debt)))
     }
 
     pub(super) fn pending(&self) -> usize {

@@ -68,7 +68,7 @@ pub struct Judged {
     pub prefers_update: Vec<bool>,
     pub widened: Vec<(RuleId, Cause)>,
     /// Keys that nobody has cached.
-    pub skipped: u64,
+    pub skipped: Vec<Key>,
 }
 
 #[derive(Debug, Serialize)]
@@ -179,7 +179,7 @@ impl Reads {
         keys.retain(|key| {
             let verdict = self.judge_key(key, trusted, sketch, now);
             judged.prefers_update.extend(verdict);
-            judged.skipped += u64::from(verdict.is_none());
+            judged.skipped.extend(verdict.is_none().then(|| key.clone()));
             verdict.is_some()
         });
         if !trusted {

@@ -1,16 +1,18 @@
 //! The HTTP server: the public sketch and health routes, and the private status routes.
 
 mod access;
+mod history;
 mod metrics;
+mod page;
+mod remote;
 mod reports;
 mod sketch;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{DefaultBodyLimit, State};
-use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
@@ -18,10 +20,12 @@ use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 
 use crate::config::{Secret, Section};
+use crate::listener;
 use crate::model::problem::Problem;
 use crate::status::Live;
-use crate::{listener, web};
 use access::Access;
+pub use history::{Filter, Tap};
+pub use remote::Remote;
 pub use sketch::Page as SketchPage;
 
 #[derive(Clone, Debug)]
@@ -35,8 +39,10 @@ pub struct Settings {
 impl Settings {
     pub fn read(section: &Section) -> Settings {
         let listener = listener::Settings::read(section, 7411);
-        let token = section.secret("token");
-        if !section.has("token") && !listener.address.ip().is_loopback() {
+        let fallback =
+            std::env::var("PURGELINE_TOKEN").ok().filter(|token| !token.trim().is_empty());
+        let token = section.secret("token").or(fallback.map(|token| Secret::new(token.trim())));
+        if token.is_none() && !section.has("token") && !listener.address.ip().is_loopback() {
             section.report(
                 "listen",
                 Problem::warning(
@@ -52,28 +58,6 @@ impl Settings {
                 .duration_from("max_lag", Duration::from_secs(1))
                 .unwrap_or(Duration::from_secs(10)),
             drain_timeout: section.duration("drain_timeout").unwrap_or(Duration::from_secs(10)),
-        }
-    }
-
-    /// Has a daemon that runs with these settings flag `keys` in its sketch.
-    pub async fn tell_daemon(&self, keys: &[String]) -> Result<(), Problem> {
-        let address = match self.listener.address {
-            any if any.ip().is_unspecified() => SocketAddr::from(([127, 0, 0, 1], any.port())),
-            address => address,
-        };
-        let client = web::Client::local()?;
-        let mut request = client
-            .request(Method::POST, web::parse_url(&format!("http://{address}/v1/stale"))?)
-            .json(&serde_json::json!({ "keys": keys }));
-        if let Some(token) = &self.token {
-            request = request.bearer_auth(token.expose());
-        }
-        match web::send(request).await? {
-            reply if reply.status.is_success() => Ok(()),
-            reply => Err(Problem::error(
-                format!("{} answered {}", reply.server, reply.status),
-                "check server.token, and that this daemon is the leader",
-            )),
         }
     }
 }
@@ -117,9 +101,12 @@ impl Api {
                 .route("/v1/stale", post(reports::post_stale))
                 .route("/v1/fills", post(reports::post_fills))
                 .route("/v1/hits", post(reports::post_hits))
+                .route("/v1/tap", get(history::get_tap))
+                .route("/v1/history", get(history::get_history))
                 .route("/v1/hot", get(reports::get_hot))
                 .layer(DefaultBodyLimit::max(reports::MAX_BODY_BYTES))
                 .route_layer(middleware::from_fn_with_state(Arc::clone(&app), guard))
+                .merge(page::routes())
                 .route("/healthz", get("alive\n"))
                 .route("/readyz", get(get_readiness))
                 .with_state(Arc::clone(&app));

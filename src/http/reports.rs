@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::body::Bytes;
-use axum::extract::rejection::BytesRejection;
+use axum::extract::rejection::{BytesRejection, QueryRejection};
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -34,6 +34,12 @@ pub struct Refusal(StatusCode, String);
 impl From<Problem> for Refusal {
     fn from(problem: Problem) -> Refusal {
         Refusal(StatusCode::BAD_REQUEST, problem.line())
+    }
+}
+
+impl From<QueryRejection> for Refusal {
+    fn from(rejection: QueryRejection) -> Refusal {
+        Problem::error(rejection.body_text(), "see /v1/openapi.json").into()
     }
 }
 
@@ -164,7 +170,8 @@ pub struct Limit {
 
 pub async fn get_hot(
     State(app): State<Arc<App>>,
-    Query(Limit { limit }): Query<Limit>,
-) -> Json<Value> {
-    Json(json!({ "keys": app.live.freshness.hottest(limit.unwrap_or(100), app.live.clock.now()) }))
+    query: Result<Query<Limit>, QueryRejection>,
+) -> Result<Json<Value>, Refusal> {
+    let keys = app.live.freshness.hottest(query?.limit.unwrap_or(100), app.live.clock.now());
+    Ok(Json(json!({ "keys": keys })))
 }

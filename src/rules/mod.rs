@@ -319,7 +319,7 @@ impl Rule {
         Some(values.into_iter().map(str::to_owned).collect())
     }
 
-    fn tables(&self) -> Vec<TableName> {
+    pub fn tables(&self) -> Vec<TableName> {
         match &self.subject {
             Subject::Record(table) => vec![table.clone()],
             Subject::Query(query) => query.tables().collect(),

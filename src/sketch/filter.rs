@@ -9,6 +9,7 @@ use crate::model::key::{Form, Key};
 pub const MIN_BITS: usize = 1024;
 
 /// The bits that `tag` sets in a filter of `bits` bits, a power of two.
+#[inline]
 pub fn positions(tag: &[u8], hashes: u32, bits: usize) -> impl Iterator<Item = usize> + use<> {
     let first = murmur3_32_of_slice(tag, 0);
     let step = murmur3_32_of_slice(tag, first);

@@ -116,6 +116,8 @@ pub struct Sketch {
     cells: Box<[AtomicU32]>,
     /// The expiry of each wide tag; at most one for each rule.
     wide: Mutex<BTreeMap<String, u32>>,
+    /// Held to write cells. One lock for a batch costs far less than an atomic maximum for each cell.
+    writing: Mutex<()>,
     version: AtomicU64,
     covered: AtomicU64,
     parts: Mutex<Parts>,
@@ -130,6 +132,7 @@ impl Sketch {
             cells: (0..settings.max_bits * layout.names.len()).map(|_| AtomicU32::new(0)).collect(),
             layout,
             wide: Mutex::default(),
+            writing: Mutex::default(),
             version: AtomicU64::new(0),
             covered: AtomicU64::new(0),
             parts: Mutex::default(),
@@ -139,8 +142,10 @@ impl Sketch {
     /// Keeps `keys` in the sketch until `expiry`, rounded up. URLs have no place in it.
     pub fn add<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, expiry: Moment) {
         let expiry = expiry.seconds_up();
+        let mut keys = keys.into_iter().filter(|key| key.is_tag()).peekable();
+        let Some(_writing) = keys.peek().map(|_| lock(&self.writing)) else { return };
         let mut changed = false;
-        for key in keys.into_iter().filter(|key| key.is_tag()) {
+        for key in keys {
             let cells = match self.layout.place(key.rule) {
                 Ok(partition) => self.partition(partition),
                 // A rule that is kept out is always served as wide. This is for when it no longer is.
@@ -297,6 +302,7 @@ impl Sketch {
     }
 
     fn raise_all(&self, cells: &[AtomicU32], expiries: impl Iterator<Item = u32>) {
+        let _writing = lock(&self.writing);
         self.note(
             cells
                 .iter()
@@ -312,7 +318,10 @@ impl Sketch {
     }
 }
 
+/// The caller holds `writing`.
 #[inline]
 fn raise(cell: &AtomicU32, expiry: u32) -> bool {
-    cell.load(Relaxed) < expiry && cell.fetch_max(expiry, Relaxed) < expiry
+    let held = cell.load(Relaxed);
+    cell.store(held.max(expiry), Relaxed);
+    held < expiry
 }

@@ -112,7 +112,7 @@ pub struct Feed {
     /// Set if daemons elect the one that reads.
     pub lease: Option<Arc<Lease>>,
     /// Whether other instances merge their sketches with ours.
-    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
+    #[cfg_attr(not(feature = "kafka"), allow(dead_code))]
     pub shares_state: bool,
     pub batches: mpsc::Sender<Batch>,
     /// The latest position that the source may forget.

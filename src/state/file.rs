@@ -1,7 +1,7 @@
 //! State in one file, replaced atomically.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -43,14 +43,14 @@ fn create_private(folder: &Path, file: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(file)
 }
 
-fn replace(folder: &Path, file: &Path, bytes: &[u8]) -> io::Result<()> {
+fn replace(folder: &Path, file: &Path, state: State) -> io::Result<usize> {
     let draft = file.with_extension("draft");
     let mut out = create_private(folder, &draft)?;
-    out.write_all(bytes)?;
+    let length = format::write(state, &mut out)?;
     out.sync_all()?;
     crate::model::fault::crash_point("before_rename");
     fs::rename(draft, file)?;
-    File::open(folder)?.sync_all()
+    File::open(folder)?.sync_all().map(|()| length)
 }
 
 #[async_trait]
@@ -92,10 +92,7 @@ impl Store for FileStore {
             sketch: checkpoint.sketch.snapshot(checkpoint.clock.now()),
         };
         let (folder, file) = (self.folder.clone(), self.file.clone());
-        let write = move || {
-            let bytes = format::encode(state);
-            replace(&folder, &file, &bytes).map(|()| bytes.len())
-        };
+        let write = move || replace(&folder, &file, state);
         let written =
             tokio::task::spawn_blocking(write).await.unwrap_or_else(|error| Err(error.into()));
         written.map_err(|error| self.problem("save", error))

@@ -1,6 +1,7 @@
 //! The stored form of the state. `docs/architecture.md` describes the layout.
 
 use std::collections::BTreeMap;
+use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,13 @@ struct Header {
 }
 
 pub fn encode(state: State) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write(state, &mut bytes).expect("writing to memory cannot fail");
+    bytes
+}
+
+/// In pieces, so that a full sketch is not in memory once more. Gives the number of bytes.
+pub fn write(state: State, out: &mut impl Write) -> io::Result<usize> {
     let Snapshot { hashes, cells, wide, partitions } = state.sketch;
     let version = if partitions.is_empty() && state.notes.backlog.is_empty() { 1 } else { VERSION };
     let header = Header {
@@ -40,18 +48,28 @@ pub fn encode(state: State) -> Vec<u8> {
         partitions,
     };
     let header = serde_json::to_vec(&header).expect("the header has only strings as map keys");
-    let mut bytes =
-        [MAGIC, &version.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header].concat();
-    bytes.extend(
+    let (mut checksum, mut length) = (crc32fast::Hasher::new(), 4);
+    let mut put = |bytes: &[u8]| {
+        checksum.update(bytes);
+        length += bytes.len();
+        out.write_all(bytes)
+    };
+    put(&[MAGIC, &version.to_le_bytes()[..], &(header.len() as u32).to_le_bytes(), &header]
+        .concat())?;
+    let bits =
+        |eight: &[u32]| eight.iter().rev().fold(0, |byte, &cell| byte << 1 | u8::from(cell != 0));
+    put(&Vec::from_iter(cells.chunks(8).map(bits)))?;
+    let mut piece = Vec::new();
+    for cells in cells.chunks(1 << 15) {
+        piece.clear();
         cells
-            .chunks(8)
-            .map(|eight| eight.iter().rev().fold(0, |byte, &cell| byte << 1 | u8::from(cell != 0))),
-    );
-    for cell in cells.iter().filter(|&&cell| cell != 0) {
-        bytes.extend_from_slice(&cell.to_le_bytes());
+            .iter()
+            .filter(|&&cell| cell != 0)
+            .for_each(|cell| piece.extend_from_slice(&cell.to_le_bytes()));
+        put(&piece)?;
     }
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    bytes
+    out.write_all(&checksum.finalize().to_le_bytes())?;
+    Ok(length)
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Loaded, Problem> {

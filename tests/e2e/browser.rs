@@ -86,7 +86,7 @@ impl Shop {
 }
 
 fn migrations() -> String {
-    run(Command::new(env!("CARGO_BIN_EXE_purgeline")).arg("migrations"))
+    run(purgeline().arg("migrations"))
 }
 
 #[test]

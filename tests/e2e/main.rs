@@ -2,6 +2,7 @@
 
 mod audit;
 mod browser;
+mod by_hand;
 mod caches;
 mod chaos;
 mod commands;
@@ -12,11 +13,13 @@ mod ddl;
 mod debezium;
 mod delivery;
 mod differential;
+mod docs;
 mod failover;
+mod first_steps;
 #[cfg(feature = "kafka")]
 mod kafka;
-mod manual;
 mod operations;
+mod packaging;
 mod proxy;
 mod queries;
 mod races;

@@ -1,7 +1,6 @@
 //! `purgeline simulate`, against closed forms, hand-made traces and the real daemon.
 
 use std::io::Write;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -11,15 +10,8 @@ use crate::{ITEM_RULE, ITEMS, insert};
 
 /// Arguments are split at spaces.
 fn simulate(arguments: &str) -> Outcome {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_purgeline"));
-    let output = command
-        .current_dir(repository("pipelines/simulations"))
-        .arg("simulate")
-        .args(arguments.split(' '))
-        .output()
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Outcome { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+    let folder = repository("pipelines/simulations");
+    Outcome::of(purgeline().current_dir(folder).arg("simulate").args(arguments.split(' ')))
 }
 
 fn results(arguments: &str) -> Value {

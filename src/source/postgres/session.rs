@@ -23,7 +23,7 @@ use crate::model::time::{Moment, backoff};
 use crate::pg::{Replication, Sql};
 use crate::source::{Feed, Resume};
 
-const QUEUED_CHUNKS: usize = 16;
+const QUEUED_CHUNKS: usize = 8;
 /// How long `--once` waits for a server that it has never reached.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
 

@@ -20,7 +20,23 @@ pub struct Outcome {
     pub err: String,
 }
 
+/// The binary, with no environment.
+pub fn purgeline() -> Command {
+    let mut command =
+        Command::new(std::env::var("PURGELINE").unwrap_or(env!("CARGO_BIN_EXE_purgeline").into()));
+    command.env_clear();
+    command
+}
+
 impl Outcome {
+    pub fn of(command: &mut Command) -> Outcome {
+        let output = command
+            .output()
+            .unwrap_or_else(|error| panic!("cannot run {command:?} ({error}): run scripts/test"));
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Outcome { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+    }
+
     #[track_caller]
     pub fn succeeded(self) -> Outcome {
         assert_eq!(self.code, Some(0), "{}", self.err);
@@ -107,11 +123,8 @@ impl Project {
     }
 
     pub fn binary(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(
-            std::env::var("PURGELINE").unwrap_or(env!("CARGO_BIN_EXE_purgeline").into()),
-        );
+        let mut command = purgeline();
         command
-            .env_clear()
             .env("HOME", self.folder.path())
             .envs(self.environment.iter().cloned())
             .current_dir(self.folder.path());

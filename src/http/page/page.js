@@ -1,0 +1,170 @@
+// The status page. Whatever comes from the daemon is only ever set as text.
+
+/**
+ * @typedef {Record<string, number>} Counts
+ * @typedef {{backlog: number, oldest_ms: number, delivered: number, failures: number, budget_used: Counts, widened: Counts, error: string | null}} Sink
+ * @typedef {object} Status
+ * @property {string} name
+ * @property {boolean} ready
+ * @property {string} role
+ * @property {string[]} problems
+ * @property {string | null} reload_error
+ * @property {{lag_ms: number, changes: number, retained_bytes: number | null}} source
+ * @property {Record<string, {keys: number, widened: Counts}>} rules
+ * @property {Record<string, Sink>} sinks
+ * @property {{bits: number, false_positive_rate: number, wide: string[]}} sketch
+ * @property {{requests: Counts}} [proxy]
+ * @property {{inconsistent: {key: string, served_by: string}[]}} [audit]
+ * @typedef {{keys: {key: string, reads_per_s: number, writes_per_s: number, ttl_s: number}[]}} Hot
+ * @typedef {object} KeyHistory
+ * @property {string} key
+ * @property {boolean} in_sketch
+ * @property {string | null} remembered_since
+ * @property {{time: string, event: string, key: string, rule: string, why: string} | null} last
+ * @property {Record<string, {state: string, delivered: string | null}>} sinks
+ */
+
+const part = (/** @type {string} */ selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
+const typed = (/** @type {string} */ form) => /** @type {HTMLInputElement} */ (part(`${form} input`)).value;
+const number = (/** @type {number} */ n) => n.toLocaleString("en", n < 100 ? { maximumSignificantDigits: 2 } : { maximumFractionDigits: 0 });
+const percent = (/** @type {number} */ share) => (share > 0 && share < 0.0001 ? "under 0.01%" : `${number(share * 100)}%`);
+const duration = (/** @type {number} */ ms) => (ms < 1000 ? `${ms} ms` : `${number(ms / 1000)} s`);
+const size = (/** @type {number} */ bytes) => (bytes < 2 ** 20 ? `${number(bytes / 2 ** 10)} KiB` : `${number(bytes / 2 ** 20)} MiB`);
+const clock = (/** @type {string} */ time) => `${time.slice(0, 10)} ${time.slice(11, 23)} UTC`;
+const sum = (/** @type {number[]} */ numbers) => numbers.reduce((all, each) => all + each, 0);
+const listed = (/** @type {Counts} */ counts, spell = number) => Object.entries(counts).map(([name, n]) => `${name} ${spell(n)}`).join(", ") || "–";
+
+/** @param {string} tag @param {...(Node | string)} children */
+function element(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
+}
+
+/** @param {string[]} headings @param {string[][]} rows @param {string} empty */
+function table(headings, rows, empty) {
+  const row = (/** @type {string} */ tag, /** @type {string[]} */ cells) => element("tr", ...cells.map((cell) => element(tag, cell)));
+  return rows.length ? element("table", row("th", headings), ...rows.map((cells) => row("td", cells))) : element("p", empty);
+}
+
+/** Replaces content only if it differs, so that selected text stays selected. @param {string} selector @param {...Node} nodes */
+function show(selector, ...nodes) {
+  const [target, fresh] = [part(selector), element("div", ...nodes)];
+  if (target.textContent !== fresh.textContent) target.replaceChildren(...nodes);
+}
+
+/** @template T @param {string} path @returns {Promise<T>} */
+async function get(path) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(path, { headers: token ? { authorization: `Bearer ${token}` } : {}, signal: AbortSignal.timeout(10_000) });
+  if (path === "v1/status") part("#login").hidden = response.status !== 401;
+  const body = await response.json();
+  if (!response.ok) throw new Error(response.status === 401 ? "This daemon needs its token." : body.error);
+  return body;
+}
+
+/** Changes and deliveries so far, at the last few times. @type {{time: number, counts: number[]}[]} */
+const samples = [];
+
+/** @param {Status} status */
+function showFigures({ source, sinks, proxy }) {
+  const latest = { time: performance.now(), counts: [source.changes, sum(Object.values(sinks).map((sink) => sink.delivered))] };
+  samples.push(latest);
+  const first = (samples.length > 10 ? samples.shift() : samples[0]) ?? latest;
+  const rate = (/** @type {number} */ n) =>
+    first === latest ? "–" : number((Math.max(0, latest.counts[n] - first.counts[n]) * 1000) / (latest.time - first.time));
+  const figures = [
+    ["Lag", duration(source.lag_ms)],
+    ["Retained WAL", source.retained_bytes === null ? "–" : size(source.retained_bytes)],
+    ["Changes a second", rate(0)],
+    ["Deliveries a second", rate(1)],
+    ...(proxy ? [["Proxy hits", percent(proxy.requests.hit / (sum(Object.values(proxy.requests)) || 1))]] : []),
+  ];
+  show("#figures", ...figures.map(([name, value]) => element("div", element("dt", name), element("dd", value))));
+}
+
+/** @param {Status} status @param {Hot} hot */
+function showTables({ sinks, rules }, hot) {
+  const sinkRows = Object.entries(sinks).map(([name, sink]) => [
+    name,
+    sink.error ? "failing" : "up",
+    ...[number(sink.backlog), duration(sink.oldest_ms), number(sink.delivered), number(sink.failures)],
+    listed(sink.budget_used, percent),
+    listed(sink.widened),
+  ]);
+  show("#sinks", table(["Sink", "State", "Backlog", "Oldest", "Delivered", "Failures", "Budget used", "Widened"], sinkRows, "There is no sink."));
+  const ruleRows = Object.entries(rules).map(([name, rule]) => [name, number(rule.keys), listed(rule.widened)]);
+  show("#rules", table(["Rule", "Keys", "Widened"], ruleRows, ""));
+  const hotRows = hot.keys.map((key) => [key.key, number(key.reads_per_s), number(key.writes_per_s), duration(key.ttl_s * 1000)]);
+  show("#hot", table(["Key", "Reads/s", "Writes/s", "TTL"], hotRows, "Nothing has been read or written yet."));
+}
+
+/** A pixel for each bit. @param {Status["sketch"]} sketch @param {{m: number, b: string}} body */
+function showSketch({ bits, false_positive_rate, wide }, { m, b }) {
+  const [canvas, bytes] = [/** @type {HTMLCanvasElement} */ (part("canvas")), atob(b)];
+  canvas.width = 2 ** Math.ceil(Math.log2(m * 4) / 2);
+  canvas.height = m / canvas.width;
+  const image = new ImageData(canvas.width, canvas.height);
+  const ink = [...(getComputedStyle(canvas).color.match(/\d+/g) ?? []).map(Number).slice(0, 3), 255];
+  for (let bit = 0; bit < bytes.length * 8; bit++) {
+    if ((bytes.charCodeAt(bit >> 3) >> (bit % 8)) & 1) image.data.set(ink, bit * 4);
+  }
+  canvas.getContext("2d")?.putImageData(image, 0, 0);
+  const whole = wide.length ? ` Flagged whole: ${wide.join(", ")}` : "";
+  show("#sketch", new Text(`${number(bits)} bits; false-positive rate ${percent(false_positive_rate)}.${whole}`));
+}
+
+/** @param {string} state @param {boolean} isReady @param {string[]} problems */
+function showState(state, isReady, problems) {
+  show("#state", new Text(state));
+  part("#state").classList.toggle("ready", isReady);
+  show("#problems", ...problems.map((problem) => element("li", problem)));
+}
+
+async function refresh() {
+  try {
+    const status = /** @type {Status} */ (await get("v1/status"));
+    const [hot, sketch] = /** @type {[Hot, {m: number, b: string}]} */ (await Promise.all([get("v1/hot?limit=10"), get("v1/sketch")]));
+    const failing = Object.entries(status.sinks).flatMap(([name, { error }]) =>
+      error && !status.problems.some((problem) => problem.includes(error)) ? [`sink ${name}: ${error}`] : [],
+    );
+    const stale = status.audit?.inconsistent.slice(0, 5).map(({ key, served_by }) => `The audit found ${key} stale in ${served_by}.`) ?? [];
+    const refused = status.reload_error ? [`The last reload was refused: ${status.reload_error}`] : [];
+    show("#name", new Text(status.name));
+    showState(`${status.ready ? "ready" : "not ready"}, ${status.role}`, status.ready, [...status.problems, ...failing, ...refused, ...stale]);
+    showFigures(status);
+    showTables(status, hot);
+    showSketch(status.sketch, sketch);
+    part("main").hidden = false;
+  } catch (error) {
+    showState("no status", false, [error instanceof Error ? error.message : String(error)]);
+    part("main").hidden = true;
+  }
+  setTimeout(refresh, 1000);
+}
+
+/** @param {KeyHistory} history */
+function describe({ key, last, remembered_since, in_sketch }) {
+  const sketch = in_sketch ? "The sketch flags it." : "The sketch does not flag it.";
+  if (!last) return `No write of ${key} is remembered${remembered_since ? ` since ${clock(remembered_since)}` : ""}. ${sketch}`;
+  const what = last.event === "stale" ? `was invalidated${last.key === key ? "" : ` through ${last.key}`}` : "needed no purge";
+  return `${key} ${what} at ${clock(last.time)} by rule ${last.rule}: ${last.why}. ${sketch}`;
+}
+
+part("#search").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  try {
+    const history = /** @type {KeyHistory} */ (await get(`v1/history?key=${encodeURIComponent(typed("#search"))}`));
+    const rows = Object.entries(history.sinks).map(([name, { state, delivered }]) => [name, state, delivered ? clock(delivered) : "–"]);
+    show("#history", element("p", describe(history)), table(["Sink", "State", "Last received"], rows, "No sink takes it."));
+  } catch (error) {
+    show("#history", element("p", error instanceof Error ? error.message : String(error)));
+  }
+});
+
+part("#login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", typed("#login").trim());
+});
+
+void refresh();
