@@ -47,6 +47,7 @@ fn follow(page: &str, environment: &[(&str, String)], beat: impl Fn(), write: im
     blocks(&text, "toml")
         .filter(|block| block.starts_with("name ="))
         .for_each(|block| std::fs::write(&file, adapt(block)).unwrap());
+    let user = if text.contains("CREATE ROLE purgeline") { "purgeline" } else { "postgres" };
     let binaries = std::path::Path::new(env!("CARGO_BIN_EXE_purgeline"))
         .parent()
         .unwrap()
@@ -67,7 +68,7 @@ fn follow(page: &str, environment: &[(&str, String)], beat: impl Fn(), write: im
             ),
         );
         command
-            .env("DATABASE_URL", postgres.url())
+            .env("DATABASE_URL", postgres.url_of(user, "postgres"))
             .env("ADMIN_URL", postgres.url())
             .env("REDIS_URL", redis.url());
         command

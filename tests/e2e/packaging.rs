@@ -40,6 +40,10 @@ fn tables(
     context: &str,
     found: &mut Vec<(String, BTreeSet<String>)>,
 ) {
+    // Only the first CDN is given all that it needs to get as far as its tags.
+    if path.last() == Some(&"tags") && !context.contains("cloudflare") {
+        return;
+    }
     let node = node["$ref"].as_str().map_or(node, |target| schema.pointer(&target[1..]).unwrap());
     let mut descend = |node, step: Option<&str>, context: &str| {
         tables(schema, node, &[path, step.as_slice()].concat(), context, found)
@@ -62,9 +66,13 @@ fn tables(
             .map(|kind| format!("{prefix}type = '{kind}'\n")),
     );
     // Some keys are read only once these are given.
-    for (key, value) in
-        [("policy", "'update'"), ("servers", "['a:1']"), ("sql", "'SELECT 1 FROM t'")]
-    {
+    for (key, value) in [
+        ("zone_id", "'z'"),
+        ("email", "'e'\nsinks.x.token = 't'"),
+        ("policy", "'update'"),
+        ("servers", "['a:1']"),
+        ("sql", "'SELECT 1 FROM t'"),
+    ] {
         context.extend(properties.get(key).map(|_| format!("{prefix}{key} = {value}\n")));
     }
     context.extend(properties.get("sentinels").map(|_| format!("{prefix}url = 'redis://a'\n")));
@@ -169,9 +177,13 @@ fn alerts_and_the_dashboard_are_valid_and_name_real_metrics() {
         .arg(project.path("queries.yml"))
         .arg(repository("packaging/prometheus-alerts.yml")));
     std::fs::write(project.path("metrics"), &metrics).unwrap();
-    run(Command::new(&promtool)
-        .args(["check", "metrics"])
-        .stdin(std::fs::File::open(project.path("metrics")).unwrap()));
+    let lint = Outcome::of(
+        Command::new(&promtool)
+            .args(["check", "metrics"])
+            .stdin(std::fs::File::open(project.path("metrics")).unwrap()),
+    );
+    // A filter is measured in bits.
+    assert_eq!(lint.err.trim(), r#"purgeline_sketch_bits use base unit "bytes" instead of "bits""#);
     let texts = queries + &read("packaging/prometheus-alerts.yml");
     for name in texts
         .split(|letter: char| !letter.is_ascii_lowercase() && letter != '_')
