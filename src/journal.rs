@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex};
 
 use crate::model::key::{Key, RuleId};
 use crate::model::lock;
-use crate::model::position::Lsn;
 use crate::model::time::Moment;
 use crate::rules::Cause;
 
@@ -18,8 +17,8 @@ pub struct Entry {
 }
 
 pub enum Kind {
-    /// With the rules that widened, and how far Postgres's log had been read.
-    Stale(Vec<(RuleId, Cause)>, Option<Lsn>),
+    /// With the rules that widened, and how far the source had been read.
+    Stale(Vec<(RuleId, Cause)>, Option<String>),
     /// Nobody had them cached.
     Skipped,
     Delivered {

@@ -37,6 +37,8 @@ pub struct Live {
     pub saved_past: tokio::sync::watch::Sender<Past>,
     /// The moment before which every commit has been purged from every cache.
     pub settled: AtomicU64,
+    /// Whether daemons elect the one that streams.
+    pub has_election: bool,
     /// Held while this is the pipeline that streams.
     pub lease: Arc<Lease>,
     /// Tells audits of writes, whether or not anybody has them cached.
@@ -152,6 +154,15 @@ impl Live {
         self.lease.is_held(self.clock.now())
     }
 
+    fn is_standby(&self) -> bool {
+        self.has_election && !self.is_leading()
+    }
+
+    /// False once this pipeline has been replaced, if its successor would need to know of a fill.
+    pub fn heeds_fills(&self) -> bool {
+        self.is_leading() || !self.freshness.settings.is_alone
+    }
+
     /// Logs the store's problem when it is new.
     pub fn note_store(&self, problem: Option<Problem>) {
         let mut tally = lock(&self.tally);
@@ -192,7 +203,7 @@ impl Live {
             uptime_s: now.since(self.started).as_secs(),
             ready: problems.is_empty(),
             problems,
-            role: if self.is_leading() { "leader" } else { "standby" },
+            role: if self.is_standby() { "standby" } else { "leader" },
             reload_error: tally.reload_problem.as_ref().map(Problem::line),
             audit: tally.audit.clone(),
             source: SourceStatus {
@@ -234,7 +245,7 @@ impl Live {
         let covered = self.freshness.sketch.covered();
         let mut problems: Vec<String> = health.broken.iter().map(Problem::line).collect();
         let is_late = self.clock.now().since(covered) > self.max_lag;
-        if !self.is_leading() {
+        if self.is_standby() {
             problems.extend(is_late.then(|| {
                 "standing by, and the leader's sketch is older than server.max_lag".into()
             }));

@@ -13,6 +13,7 @@ use crate::pg::{Address, Sql};
 struct Survey {
     database: String,
     is_logical: bool,
+    may_create: bool,
     tables: Vec<Table>,
 }
 
@@ -23,6 +24,7 @@ struct Table {
     /// Its name as SQL.
     sql: String,
     key: Option<Vec<String>>,
+    is_owned: bool,
     obstacle: Option<String>,
     /// The columns of each foreign key, as they are and as SQL.
     references: Vec<Vec<(String, String)>>,
@@ -58,7 +60,7 @@ pub async fn run(url: Option<String>) -> Result<(), Problems> {
     match rules {
         0 => Err(Problem::error(
             "no table of this database can have a record rule",
-            "see the notes above, or give another database",
+            "see the notes at the end of the output, or give another database",
         )
         .into()),
         _ => Ok(()),
@@ -108,19 +110,23 @@ impl Survey {
             .collect();
         let mut names = Names(BTreeSet::from(["entry".to_owned()]));
         let (mut records, mut queries, mut notes) = (Vec::new(), Vec::new(), Vec::new());
+        // Unless this user can publish some, an owner must run the SQL, and can do so for all.
+        let may_publish = self.may_create
+            && self.tables.iter().any(|table| table.is_owned && table.obstacle.is_none());
         for table in &self.tables {
+            let foreign = (may_publish && !table.is_owned)
+                .then_some("this user does not own it, and so cannot publish it");
+            let obstacle = table.obstacle.as_deref().or(foreign);
             let rule = names.take(&if table.schema == "public" {
                 table.name.clone()
             } else {
                 format!("{}_{}", table.schema, table.name)
             });
             let Some(template) =
-                key(&rule, table.key.iter().flatten()).filter(|_| table.obstacle.is_none())
+                key(&rule, table.key.iter().flatten()).filter(|_| obstacle.is_none())
             else {
-                let why = table
-                    .obstacle
-                    .as_deref()
-                    .unwrap_or("the name of a key column cannot stand between braces");
+                let why =
+                    obstacle.unwrap_or("the name of a key column cannot stand between braces");
                 notes.push(format!(
                     "# Left out {}: {why}.",
                     table.sql.replace(char::is_control, " ")
@@ -159,6 +165,9 @@ impl Survey {
             "# Prints each stale key. Add a sink for each cache: varnish, redis, cloudflare and others.\n[sinks.log]\ntype = \"stdout\"".into(),
             "# A key for each row. Spell it as your application does, and remove the tables that you do not cache.".into(),
         ];
+        if !may_publish {
+            parts.insert(1, "# This user cannot publish tables. In place of `setup --apply`, have their owner run\n# the SQL that `purgeline setup pipeline.toml` prints.".into());
+        }
         if !self.is_logical {
             parts.insert(
                 1,

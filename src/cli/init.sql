@@ -2,12 +2,14 @@
 SELECT json_build_object(
     'database', current_database(),
     'is_logical', current_setting('wal_level') = 'logical',
+    'may_create', has_database_privilege(current_database(), 'CREATE'),
     'tables', ARRAY(
         SELECT json_build_object(
             'schema', s.nspname,
             'name', c.relname,
             'sql', format('%I.%I', s.nspname, c.relname),
             'key', key.columns,
+            'is_owned', pg_has_role(c.relowner, 'USAGE'),
             'obstacle', CASE
                 WHEN c.relkind = 'f' THEN 'it is a foreign table, whose writes are not in this database''s log'
                 WHEN c.relkind = 'm' THEN 'it is a materialized view, whose refreshes are not streamed'
@@ -15,7 +17,6 @@ SELECT json_build_object(
                 WHEN key.columns IS NULL THEN 'it has no primary key. Add one, or write a rule on columns of your choice'
                 WHEN NOT key.is_plain THEN 'its primary key is deferrable or generated, and so cannot identify a changed row'
                 WHEN family.lacks_identity THEN 'it or a partition or child has no replica identity. A rule of your own makes `setup` give it one'
-                WHEN NOT pg_has_role(c.relowner, 'USAGE') THEN 'this user does not own it, and so cannot publish it'
             END,
             'references', ARRAY(
                 SELECT DISTINCT ON (f.conkey) (

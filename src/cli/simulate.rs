@@ -70,6 +70,16 @@ pub fn run(request: &Request) -> Result<(), Problems> {
 
 impl Request {
     fn play(&self, path: &Path, bar: &ProgressBar) -> Result<(), Problems> {
+        if path
+            .extension()
+            .is_some_and(|end| ["csv", "tsv", "zst", "gz"].iter().any(|known| end == *known))
+        {
+            return Err(Problem::error(
+                format!("{} seems to be a trace", path.display()),
+                "put --trace before it",
+            )
+            .into());
+        }
         let mut scenario = Scenario::load(path, &self.set)?;
         scenario.seed = self.seed.unwrap_or(scenario.seed);
         let progress = |done, all| {

@@ -93,7 +93,7 @@ fn describe(status: &Value) -> String {
     }
     for (name, sink) in members(&status["sinks"]) {
         let counts = format!(
-            "{} delivered, {} queued, {} failures",
+            "{} delivered, backlog {}, {} failures",
             sink["delivered"], sink["backlog"], sink["failures"]
         );
         lines.push(format!("sink {name}: {counts}{}", listed("widened", &sink["widened"])));

@@ -98,6 +98,8 @@ pub fn read_text<T>(
             .collect();
         problems.sort_by_key(|problem| problem.place.as_ref().map(|place| place.line));
         problems.dedup_by(|a, b| a.place == b.place);
+        // A file of another kind has one on every line.
+        problems.truncate(10);
         return Err(Problems(problems));
     }
     let built = build(&Section::root(&document, table.get_ref()));

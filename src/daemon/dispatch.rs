@@ -27,7 +27,7 @@ pub async fn run(
     latest: &Latest,
     once: bool,
 ) {
-    let (mut number, mut settling) = (0, Settling::default());
+    let (mut number, mut settling) = (0, Settling::new(live.freshness.sketch.covered()));
     while let Some(Batch { mut stale, position, covers, parts, history_lost, blind, caught_up }) =
         batches.recv().await
     {
@@ -56,15 +56,11 @@ pub async fn run(
         }
         live.journal.note(now, judged.skipped.as_slice().into(), Kind::Skipped);
         if !judged.keys.is_empty() {
-            let lsn = if let Some(Position::Postgres(position)) = &position {
-                Some(position.lsn)
-            } else {
-                None
-            };
+            let place = position.as_ref().and_then(Position::label);
             live.journal.note(
                 now,
                 judged.keys.as_slice().into(),
-                Kind::Stale(judged.widened.clone(), lsn),
+                Kind::Stale(judged.widened.clone(), place),
             );
             fault::crash_point("after_sketch");
             // Every outbox gets the batch before any is waited for, so each may pass its bound by one batch.

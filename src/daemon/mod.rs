@@ -16,7 +16,7 @@ use crate::pipeline::Pipeline;
 use crate::sink;
 use crate::state::Forgetful;
 use front::Front;
-use signals::Signals;
+use signals::{Order, Signals};
 use term::{Ending, Term};
 
 #[derive(Clone, Copy)]
@@ -43,10 +43,13 @@ pub async fn run(mut pipeline: Pipeline, mode: Mode) -> Result<(), Problems> {
         let live = previous.insert(term.live());
         let ending = term.run(&mut front, &mut signals).await;
         live.lease.hold_until(Default::default());
-        pipeline = match ending? {
-            Ending::Stopped => return Ok(()),
-            Ending::Reload(next) => *next,
-            Ending::Deposed => Pipeline::parse(file)?,
+        pipeline = match (ending?, signals.accepted.take()) {
+            (Ending::Stopped, _) | (_, Some(Order::Stop)) => return Ok(()),
+            (Ending::Reload(next), _) => *next,
+            (Ending::Deposed, Some(Order::Reload)) => {
+                Pipeline::load(&file.path).or_else(|_| Pipeline::parse(file))?
+            }
+            (Ending::Deposed, None) => Pipeline::parse(file)?,
         };
     }
 }

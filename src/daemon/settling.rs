@@ -9,14 +9,19 @@ const MAX_MARKS: usize = 1024;
 /// Finding what is still owed takes a pass over every outbox.
 const INTERVAL: Duration = Duration::from_millis(200);
 
-#[derive(Default)]
 pub struct Settling {
     /// Batches, oldest first, each with the moment that it and those before it cover.
     marks: VecDeque<(u64, Moment)>,
     next: Moment,
+    /// What an earlier term covered. Its undelivered keys are in no outbox until they are read again.
+    inherited: Moment,
 }
 
 impl Settling {
+    pub fn new(inherited: Moment) -> Settling {
+        Settling { marks: VecDeque::new(), next: Moment::default(), inherited }
+    }
+
     /// `batch` is in every outbox. Gives a newly settled moment, asking for the earliest batch `owed` if need be.
     pub fn handle_batch(
         &mut self,
@@ -25,7 +30,7 @@ impl Settling {
         now: Moment,
         owed: impl FnOnce() -> Option<u64>,
     ) -> Option<Moment> {
-        if now < self.next {
+        if now < self.next || covered <= self.inherited {
             return None;
         }
         self.next = now + INTERVAL;

@@ -8,6 +8,13 @@ use crate::pipeline::{File, Pipeline};
 pub struct Signals {
     stop: [Signal; 2],
     reload: Signal,
+    /// What [`next`](Self::next) last gave, in case the term ends in another way before it has obeyed.
+    pub accepted: Option<Order>,
+}
+
+pub enum Order {
+    Stop,
+    Reload,
 }
 
 impl Signals {
@@ -23,6 +30,7 @@ impl Signals {
         Ok(Signals {
             stop: [listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?],
             reload: listen(SignalKind::hangup())?,
+            accepted: None,
         })
     }
 
@@ -54,10 +62,12 @@ impl Signals {
                 }
             }
         };
-        tokio::select! {
+        let next = tokio::select! {
             () = either(&mut self.stop) => None,
             pipeline = reload => pipeline,
-        }
+        };
+        self.accepted = Some(if next.is_some() { Order::Reload } else { Order::Stop });
+        next
     }
 }
 

@@ -26,7 +26,7 @@ use crate::pipeline::{File, Pipeline};
 use crate::proxy::Proxy;
 use crate::sketch::Sketch;
 use crate::source::{self, Batch, Feed, Resume, Source};
-use crate::state::{Checkpoint, Loaded, Notes, Store};
+use crate::state::{Checkpoint, LEASE, Loaded, Notes, Store};
 use crate::status::{Live, Tally};
 use crate::{hits, http, proxy};
 
@@ -95,6 +95,7 @@ impl Term {
             source: Arc::default(),
             saved_past: watch::Sender::default(),
             settled: Default::default(),
+            has_election: store.election().is_some(),
             lease: Arc::default(),
             writes: broadcast::Sender::new(64),
             cache: Mutex::new(Cache::new(proxy.as_ref().map_or(0, |proxy| proxy.cache_bytes))),
@@ -137,16 +138,17 @@ impl Term {
         let (live, is_service) = (self.live(), !self.mode.once && !self.mode.dry_run);
         let (proxy, hits, auditor) = (self.proxy.take(), self.hits.take(), self.auditor.take());
         let (store, election) = (&*self.store, self.store.election());
-        let mut restored = None;
-        if election.is_none() || !is_service {
-            store.claim().await?;
-            let until =
-                election.map_or(Moment(u64::MAX), |_| live.clock.now() + crate::state::LEASE / 2);
-            live.lease.take(live.clock.now(), until);
-        }
-        if election.is_none() {
-            restored = Some(self.restore().await?);
-        }
+        let restored = loop {
+            match self.claim(is_service).await {
+                // After a reload, an outage of the store is waited out as the last term would have.
+                Err(problem) if !self.is_first => live.note_store(Some(problem)),
+                restored => break restored?,
+            }
+            if let Ok(ending) = timeout(Duration::from_secs(1), self.interruption(signals)).await {
+                return Ok(ending);
+            }
+        };
+        live.note_store(None);
 
         // None of these ends, unless the daemon must.
         let mut services = JoinSet::new();
@@ -195,6 +197,24 @@ impl Term {
         ending
     }
 
+    /// Takes the state and restores it, as far as that needs no election.
+    async fn claim(&self, is_service: bool) -> Result<Option<(Resume, Vec<Key>)>, Problem> {
+        let Live { lease, clock, .. } = &*self.live;
+        match self.store.election() {
+            Some(_) if is_service => Ok(None),
+            Some(_) => {
+                self.store.claim().await?;
+                lease.take(clock.now(), clock.now() + LEASE / 2);
+                Ok(None)
+            }
+            None => {
+                self.store.claim().await?;
+                lease.take(clock.now(), Moment(u64::MAX));
+                self.restore().await.map(Some)
+            }
+        }
+    }
+
     async fn interruption(&self, signals: &mut Signals) -> Ending {
         let running = Some(&self.file).filter(|_| !self.mode.once && !self.mode.dry_run);
         let report =
@@ -202,6 +222,7 @@ impl Term {
         match signals.next(running, report).await {
             Some(next) => {
                 tracing::info!("reloading");
+                lock(&self.live.tally).reload_problem = None;
                 Ending::Reload(Box::new(next))
             }
             None => Ending::Stopped,

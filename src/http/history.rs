@@ -74,7 +74,11 @@ fn event(live: &Live, entry: &Entry, key: &Key) -> Event {
             (
                 "stale",
                 None,
-                Some(why + &position.map_or(String::new(), |lsn| format!(", near {lsn}"))),
+                Some(
+                    why + &position
+                        .as_ref()
+                        .map_or(String::new(), |place| format!(", near {place}")),
+                ),
             )
         }
         Kind::Skipped => {

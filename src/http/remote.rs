@@ -50,7 +50,7 @@ impl Remote {
         let reply = web::send(request).await.map_err(|problem| {
             Problem::outage(
                 problem.cause,
-                "start the daemon, or give its pipeline file or its --url",
+                "start the daemon, or check the address (server.listen in the pipeline file, or --url)",
             )
         })?;
         let body = reply.json();

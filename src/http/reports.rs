@@ -109,9 +109,8 @@ fn no_store() -> Value {
 
 async fn answer(live: &Live, fill: &Fill, grant: &Grant) -> Value {
     let mut saved = live.saved_past.subscribe();
-    // What a pipeline that has been replaced notes is lost.
     let is_safe = !grant.ttl.is_zero()
-        && (live.is_leading() || !live.freshness.settings.is_alone)
+        && live.heeds_fills()
         && live.couriers.iter().all(|courier| courier.push_again(&grant.suspects))
         && tokio::time::timeout(
             SAVE_PATIENCE,
@@ -148,7 +147,7 @@ pub async fn post_stale(State(app): State<Arc<App>>, body: Body) -> Result<Statu
     if !app.live.is_leading() {
         return Err(Refusal(
             StatusCode::SERVICE_UNAVAILABLE,
-            "this is a standby. Fix: tell the leader".into(),
+            "this daemon is a standby, or is reloading. Fix: tell the leader".into(),
         ));
     }
     let (lists, _): (Vec<Named>, _) = items(body, r#"{"keys": ["product:42"]}"#)?;

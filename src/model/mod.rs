@@ -5,6 +5,7 @@ pub mod change;
 pub mod fault;
 pub mod key;
 pub mod lease;
+pub mod parts;
 pub mod position;
 pub mod problem;
 pub mod time;

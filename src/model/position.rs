@@ -16,6 +16,17 @@ pub enum Position {
     File { lines: u64 },
 }
 
+impl Position {
+    /// A short name for it, for people, if it has one.
+    pub fn label(&self) -> Option<String> {
+        match self {
+            Position::Postgres(position) => Some(position.lsn.to_string()),
+            Position::File { lines } => Some(format!("line {lines}")),
+            Position::Kafka { .. } => None,
+        }
+    }
+}
+
 /// The next offset to read, by topic and partition.
 pub type Offsets = BTreeMap<String, BTreeMap<i32, i64>>;
 

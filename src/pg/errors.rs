@@ -41,6 +41,13 @@ pub fn from_server(address: &Address, code: &str, message: &str) -> Problem {
                 ),
             )
         }
+        "42501" if says("for database") => Problem::error(
+            cause,
+            format!(
+                "GRANT CONNECT, CREATE ON DATABASE {} TO {user}; or have the owner run the SQL that `purgeline setup` prints",
+                quote(&address.database)
+            ),
+        ),
         "42501" => Problem::error(
             cause,
             format!(

@@ -17,9 +17,11 @@ use sha2::{Digest, Sha256};
 use super::semantics::{self, Terms, has_directive};
 use super::{KEYS, Proxy, Visit, routes};
 use crate::cache::Reply;
+use crate::freshness::Grant;
 use crate::model::key::{Form, Key};
 use crate::model::lock;
 use crate::model::problem::{Problem, chain};
+use crate::model::time::Moment;
 
 /// Whatever could let some cache keep a response for longer than it is tracked.
 const LIFETIMES: [&str; 8] = [
@@ -100,13 +102,18 @@ impl Proxy {
         );
         let terms = match terms {
             Ok(terms) => terms,
-            Err(reason) => return Ok(Fetched::Passed(response, Some(reason))),
+            Err(reason) => return Ok(self.account_for(response, &keys, began, reason)),
         };
         let (head, body) = response.into_parts();
         let body = match self.within_timeout(self.collect(body)).await? {
             Ok(body) => body,
             Err(large) => {
-                return Ok(Fetched::Passed(Response::from_parts(head, large), Some("too-large")));
+                return Ok(self.account_for(
+                    Response::from_parts(head, large),
+                    &keys,
+                    began,
+                    "too-large",
+                ));
             }
         };
         let reply = Reply {
@@ -127,6 +134,32 @@ impl Proxy {
             ..Reply::default()
         };
         Ok(self.store(visit, reply, &terms))
+    }
+
+    /// Passes on a response that is not stored here. If the origin lets other caches keep it, they must hear of writes too.
+    fn account_for(
+        &self,
+        mut response: Response,
+        keys: &[Key],
+        began: Moment,
+        reason: &'static str,
+    ) -> Fetched {
+        let headers = response.headers_mut();
+        if has_directive(headers, &["max-age", "s-maxage"]) || headers.contains_key(header::EXPIRES)
+        {
+            let is_tracked = self.report(keys, began, self.live.clock.now()).ttl.as_secs()
+                == self.live.freshness.settings.max_ttl.as_secs();
+            if !(self.tag(headers, keys) && is_tracked) {
+                forbid_storing(headers);
+            }
+        }
+        Fetched::Passed(response, Some(reason))
+    }
+
+    fn report(&self, keys: &[Key], began: Moment, now: Moment) -> Grant {
+        let exact = Vec::from_iter(keys.iter().filter(|key| key.form == Form::Exact).cloned());
+        let grant = self.live.freshness.handle_read(&exact, began, now);
+        if self.live.heeds_fills() { grant } else { Grant::default() }
     }
 
     /// The whole body or, if that is too large, a stream of it.
@@ -150,12 +183,8 @@ impl Proxy {
         // A write is judged and then takes this lock. So it is either found by the report, or finds the reply.
         let mut cache = lock(&self.live.cache);
         let now = self.live.clock.now();
-        let exact =
-            Vec::from_iter(reply.keys.iter().filter(|key| key.form == Form::Exact).cloned());
-        let grant = self.live.freshness.handle_read(&exact, reply.born, now);
-        // What a pipeline that has been replaced notes is lost.
-        let is_noted = self.live.lease.is_held(now) || !self.live.freshness.settings.is_alone;
-        let ttl = if is_noted { grant.ttl.min(terms.lifetime) } else { Duration::ZERO };
+        let grant = self.report(&reply.keys, reply.born, now);
+        let ttl = grant.ttl.min(terms.lifetime);
         // The origin may have read from a cache of its own that had yet to be purged. Like the second
         // purge of other caches, this ends the reply's life one refill window after a recent write.
         reply.fresh_until = (reply.born + ttl).min(grant.doubted_from).0.into();
@@ -178,33 +207,42 @@ impl Proxy {
 
     /// Sets all headers but the lifetime. False if some CDN cannot take so many tags.
     fn describe(&self, Reply { headers, body, keys, .. }: &mut Reply, terms: &Terms) -> bool {
-        for name in LIFETIMES.into_iter().chain(["content-length", "vary", KEYS.as_str()]) {
+        for name in LIFETIMES.into_iter().chain(["content-length", "vary"]) {
             headers.remove(name);
         }
-        let mut tags: Vec<_> = keys.iter().map(Key::tag).collect();
-        tags.dedup();
-        let vary = Vec::from_iter(terms.vary.iter().map(HeaderName::as_str)).join(", ");
-        let mut lines = vec![(KEYS.to_string(), tags.join(" ")), ("vary".into(), vary)];
+        append(
+            headers,
+            "vary",
+            Vec::from_iter(terms.vary.iter().map(HeaderName::as_str)).join(", "),
+        );
         if !headers.contains_key(header::ETAG) {
             let digest = URL_SAFE_NO_PAD.encode(&Sha256::digest(&body[..])[..15]);
-            lines.push(("etag".into(), format!("\"{digest}\"")));
+            append(headers, "etag", format!("\"{digest}\""));
         }
+        self.tag(headers, keys)
+    }
+
+    /// Names the keys for browsers and CDNs. False if some CDN cannot take so many.
+    fn tag(&self, headers: &mut HeaderMap, keys: &[Key]) -> bool {
+        headers.remove(&KEYS);
+        append(headers, KEYS.as_str(), Vec::from_iter(keys.iter().map(Key::tag)).join(" "));
         if headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) {
             let exposed = "Purgeline-Keys, Purgeline-Versions, ETag, Cache-Status";
-            lines.push(("access-control-expose-headers".into(), exposed.into()));
+            append(headers, "access-control-expose-headers", exposed.into());
         }
-        let cdns = self.live.tag_headers(keys);
-        let is_tagged = cdns.is_some();
-        for (name, value) in lines.into_iter().chain(cdns.into_iter().flatten()) {
-            if let (Ok(name), Ok(value)) =
-                (HeaderName::try_from(name), HeaderValue::try_from(value))
-                && !value.is_empty()
-                && headers.get_all(&name).iter().all(|known| known != value)
-            {
-                headers.append(name, value);
-            }
-        }
-        is_tagged
+        let Some(cdns) = self.live.tag_headers(keys) else { return false };
+        cdns.into_iter().for_each(|(name, value)| append(headers, &name, value));
+        true
+    }
+}
+
+/// Unless it is empty, or there already.
+fn append(headers: &mut HeaderMap, name: &str, value: String) {
+    if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
+        && !value.is_empty()
+        && headers.get_all(&name).iter().all(|known| known != value)
+    {
+        headers.append(name, value);
     }
 }
 

@@ -157,7 +157,11 @@ impl Proxy {
         peer: SocketAddr,
         url: Arc<str>,
     ) -> Result<Response, Problem> {
-        let response = self.settings.origin.send(head, body, peer).await?;
+        let mut response = self.settings.origin.send(head, body, peer).await?;
+        // No fill accounts for a copy of this, such as a part of a page.
+        if head.method == Method::GET && response.headers().contains_key(&KEYS) {
+            forbid_storing(response.headers_mut());
+        }
         // RFC 9111, 4.4.
         if !head.method.is_safe() && response.status().as_u16() < 400 {
             lock(&self.live.cache).remove(&url, self.live.clock.now());

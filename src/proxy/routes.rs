@@ -16,6 +16,8 @@ use crate::rules::{Rules, Template};
 
 const MAX_KEYS: usize = 1000;
 const MAX_KEY_BYTES: usize = 4096;
+/// In all the keys that one template gives for a request.
+const MAX_VALUE_BYTES: usize = 64 << 10;
 
 pub struct Routes(matchit::Router<Route>);
 
@@ -115,9 +117,11 @@ fn known_key(text: &str, rules: &Rules) -> Result<Template, Problem> {
 
 /// Every key that `template` gives for some choice among the values of its placeholders.
 fn fill(template: &Template, values: impl Fn(&String) -> Vec<String>) -> Option<Vec<String>> {
-    let mut rows = vec![Vec::new()];
+    let (mut rows, mut longest) = (vec![Vec::new()], 0);
     for choices in template.placeholders().iter().map(values) {
-        if choices.is_empty() || rows.len() * choices.len() > MAX_KEYS {
+        longest += choices.iter().map(String::len).max()?;
+        let count = rows.len() * choices.len();
+        if count > MAX_KEYS || count * longest > MAX_VALUE_BYTES {
             return None;
         }
         let extend = |row: &Vec<String>| {

@@ -6,7 +6,6 @@
 
 mod filter;
 mod layout;
-mod parts;
 #[cfg(test)]
 mod tests;
 
@@ -18,13 +17,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use crate::config::Section;
 use crate::model::key::{Form, Key};
 use crate::model::lock;
+use crate::model::parts::Parts;
 use crate::model::problem::Problem;
 use crate::model::time::Moment;
 use crate::rules::{DEFAULT_PARTITION, Rules};
 pub use filter::Filter;
 use filter::{MIN_BITS, positions};
 pub use layout::{Layout, Selection};
-pub use parts::Parts;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {

@@ -19,12 +19,12 @@ use crate::model::catalog::Catalog;
 use crate::model::key::RuleId;
 use crate::model::lease::Lease;
 use crate::model::lock;
+use crate::model::parts::Parts;
 use crate::model::position::Position;
 use crate::model::problem::{Problem, Problems};
 use crate::model::time::{Clock, Moment};
 use crate::pg::Address;
 use crate::rules::{Rules, Stale};
-use crate::sketch::Parts;
 
 /// A source hands on a batch when it has about this many keys.
 const MAX_BATCH_KEYS: usize = 4096;

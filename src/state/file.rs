@@ -56,6 +56,9 @@ fn replace(folder: &Path, file: &Path, state: State) -> io::Result<usize> {
 #[async_trait]
 impl Store for FileStore {
     async fn claim(&self) -> Result<(), Problem> {
+        if self.lock.get().is_some() {
+            return Ok(());
+        }
         let lock = create_private(&self.folder, &self.file.with_extension("lock"))
             .map_err(|error| self.problem("create", error))?;
         match lock.try_lock() {

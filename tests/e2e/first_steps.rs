@@ -66,6 +66,11 @@ fn init_prints_a_pipeline_that_runs_as_it_is() {
             .out
             .contains("hunter2")
     );
+    postgres.sql("CREATE ROLE reader LOGIN");
+    assert_has(
+        &init(&[], &postgres.url_of("reader", "postgres")).succeeded().out,
+        &["[records.products]", "have their owner run"],
+    );
     init(&[], "").failed_with(&["set DATABASE_URL"]);
     init(&[], &postgres.url_of("postgres", "template1")).failed_with(&["no table"]);
 }

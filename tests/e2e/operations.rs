@@ -172,6 +172,51 @@ fn sighup_reloads_with_no_gap_and_widens_what_changed() {
 }
 
 #[test]
+fn a_reload_outlasts_a_failing_store_and_settles_nothing_that_is_still_owed() {
+    let (postgres, cdn) = (Postgres::with(ITEMS), Web::start(|_| Response::new(503, "")));
+    let rest = format!(
+        "{ITEM_RULE}{SMALL}[freshness]\nreads = 'reported'\n[sinks.edge]\ntype = 'varnish'\nurl = '{}'\nmax_hold = '1h'",
+        cdn.url()
+    );
+    let project = Project::new(&postgres.url(), &rest).set_up();
+    let daemon = project.start();
+    daemon.fill(json!({"keys": ["item:1"]}));
+    let before = std::time::Instant::now();
+    postgres.sql(&insert(1, 1));
+    let margin = before.elapsed();
+    daemon.await_covered();
+    let obstacle = project.path("purgeline-state/test.draft");
+    wait_until("the draft's name to be free", || std::fs::create_dir(&obstacle).is_ok());
+    daemon.process.signal(Signal::HUP);
+    wait_until("the next term to find the store failing", || {
+        daemon
+            .process
+            .log()
+            .split_once("reloading")
+            .is_some_and(|(_, later)| later.contains("cannot save"))
+    });
+    std::fs::remove_dir(obstacle).unwrap();
+    daemon.await_covered();
+    let since_write = (before.elapsed() - margin).as_millis() as u64;
+    let sketch: serde_json::Value = serde_json::from_str(&daemon.get("/v1/sketch")).unwrap();
+    assert!(sketch["settled_ms"].as_u64() >= Some(since_write), "{since_write} {sketch}");
+}
+
+#[test]
+fn a_daemon_that_loses_its_lease_while_it_drains_still_exits() {
+    let (mut postgres, (hook, _)) = (Postgres::with(ITEMS), receiver(503));
+    let rest = format!("{ITEM_RULE}{SMALL}[state]\ntype = 'postgres'\n{}", webhook("hook", &hook));
+    let project = Project::new(&postgres.url(), &rest).server("drain_timeout = '1h'").set_up();
+    let daemon = project.start();
+    postgres.sql(&insert(1, 1));
+    daemon.await_covered();
+    daemon.process.signal(Signal::TERM);
+    daemon.await_log("shutting down");
+    postgres.crash();
+    daemon.finish().succeeded();
+}
+
+#[test]
 fn a_state_file_of_version_1_opens_whole_and_stays_private() {
     let project = Project::fed(SMALL);
     project.start().terminate();

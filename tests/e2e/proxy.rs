@@ -260,11 +260,15 @@ fn fills_and_hits_are_reported_and_a_fill_just_after_a_write_is_fetched_again() 
         let hot: serde_json::Value = serde_json::from_str(&site.daemon.get("/v1/hot")).unwrap();
         hot["keys"][0]["reads_per_s"].as_f64() > hot["keys"][0]["misses_per_s"].as_f64()
     });
-    site.daemon.write(&["2", "1"]);
+    assert_eq!(
+        site.get("/p/3?cache-control=private,max-age=60").header("purgeline-keys"),
+        "k:3 k:*"
+    );
+    site.daemon.write(&["2", "3", "1"]);
     site.daemon.await_key("k:1");
-    assert!(!site.daemon.keys().contains("k:2"));
-    assert_eq!(site.get("/p/1").body, "2");
-    wait_until("the second purge", || site.get("/p/1").body == "3");
+    assert!(!site.daemon.keys().contains("k:2") && site.daemon.sketch().has("k:3"));
+    assert_eq!(site.get("/p/1").body, "3");
+    wait_until("the second purge", || site.get("/p/1").body == "4");
 }
 
 #[test]

@@ -79,7 +79,7 @@ fn a_trace_reads_the_same_however_it_was_saved_and_a_bad_line_is_named() {
         TRACE.replace(',', "  "),
         TRACE.replace('\n', "\r"),
         TRACE.replace('é', "a,b;c").replace("get", "GET"),
-        format!("# a note\n\n{}", TRACE.trim_end()),
+        format!("# a note\n\n,,,,,,\n{}", TRACE.trim_end()),
         quoted,
     ];
     let bytes = [
@@ -101,6 +101,7 @@ fn a_trace_reads_the_same_however_it_was_saved_and_a_bad_line_is_named() {
         ("7,k,3,10,1,touch,0", "`touch` is not an operation"),
         ("NaN,k,3,10,1,get,0", "a time"),
         ("7,k,3", "3 of 7"),
+        ("#REF!,k,3,10,1,get,0", "a time"),
         ("7,k,3,-1,1,get,0", "size"),
     ] {
         replay(format!("{TRACE}{line}"), "--json").failed_with(&[":10", cause]);

@@ -98,9 +98,11 @@ export function createClient(options: Options = {}): Client {
     let response: Response | undefined;
     if (!fresh && !isWritten(expected)) {
       const isDoubted = isFlagged(expected) && request.cache !== "reload" && request.cache !== "no-store";
-      response = await (isDoubted ? revalidate() : send(request));
-      // The browser's copy may have keys that this page has not learnt yet.
-      if (!isDoubted && request.cache !== "no-store" && isFlagged(tagsOf(response))) {
+      // The sketch knows nothing of a copy that has expired, which `force-cache` would give.
+      response = await (isDoubted ? revalidate() : send(request, request.cache === "force-cache" ? { cache: "default" } : undefined));
+      // The browser's copy may have keys that this page has not learnt yet, and a redirect's cannot be seen.
+      const isRedirect = response.redirected || response.type === "opaqueredirect";
+      if (!isDoubted && request.cache !== "no-store" && (isRedirect || isFlagged(tagsOf(response)))) {
         drop(response);
         response = await revalidate();
       }

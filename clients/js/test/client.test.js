@@ -21,7 +21,9 @@ function scripted(sketch = {}, options = {}) {
     const isFresh = request.url.includes("purgeline-fresh=");
     site.log.push(request.method !== "GET" ? "write" : isFresh ? "fresh" : request.cache === "no-cache" ? "revalidate" : "plain");
     const body = isFresh ? site.current : site.cached;
-    return new Response(body, { headers: { "purgeline-keys": site.keys, etag: body, "purgeline-versions": `v${body}` } });
+    site.mode = request.cache;
+    const response = new Response(body, { headers: { "purgeline-keys": site.keys, etag: body, "purgeline-versions": `v${body}` } });
+    return Object.defineProperty(response, "redirected", { value: site.redirected });
   };
   site.client = createClient({ sketch: "http://shop.test/v1/sketch", fetch, ...options });
   site.read = async (init, url = "http://shop.test/p") => {
@@ -58,6 +60,13 @@ test("wide keys flag what they stand for, whether the caller or the response nam
   const site = scripted({ wide: ["p:*"] });
   assert.deepEqual([await site.read(), await site.read()], ["plain revalidate", "revalidate"]);
   assert.equal(await site.read(undefined, "http://elsewhere.test/"), "plain");
+});
+
+test("neither a cached redirect nor an expired copy is trusted", async () => {
+  assert.equal(await Object.assign(scripted(), { redirected: true }).read(), "plain revalidate");
+  const site = scripted();
+  await site.read({ cache: "force-cache" });
+  assert.equal(site.mode, "default");
 });
 
 test("with no usable sketch everything is revalidated", async () => {

@@ -45,7 +45,10 @@ pub fn read(input: impl Read, mut handle: impl FnMut(Request)) -> Result<(), (us
             Err(error) => return Err((number, unreadable(error))),
         }
         let text = line.trim_ascii();
-        if text.is_empty() || text.starts_with(b"#") || text.starts_with(b"sep=") {
+        if text.iter().all(|byte| SEPARATORS.contains(byte))
+            || text.starts_with(b"# ")
+            || text.starts_with(b"sep=")
+        {
             continue;
         }
         let chosen = separator.unwrap_or_else(|| likeliest_separator(text));
@@ -124,10 +127,11 @@ fn parse(line: &[u8], separator: u8) -> Result<Request<'_>, Problem> {
         let digit = |number: u32, byte: &u8| {
             number.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?)
         };
-        field
+        let digits = field.strip_suffix(b".0").unwrap_or(field);
+        digits
             .iter()
             .try_fold(0, digit)
-            .filter(|_| !field.is_empty())
+            .filter(|_| !digits.is_empty())
             .ok_or_else(|| wrong(field, what))
     };
     let key = match key {

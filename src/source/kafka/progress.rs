@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::is_heartbeat;
+use crate::model::parts::Parts;
 use crate::model::position::Offsets;
 use crate::model::time::Moment;
-use crate::sketch::Parts;
 
 const MAX_MARKS: usize = 256;
 

@@ -131,7 +131,7 @@ async fn session(
     }
     Problems::refuse(problems)?;
 
-    let stand_in = format!("purgeline_dry_run_{}_{}", std::process::id(), feed.clock.now().0);
+    let stand_in = format!("purgeline_temporary_{}_{}", std::process::id(), feed.clock.now().0);
     let slot = if feed.dry_run { &stand_in } else { &source.slot };
     let (position, confirmed) = if feed.dry_run {
         let lsn = replication

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::time::Moment;
+use super::time::Moment;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Parts {

@@ -1,49 +1,14 @@
-//! Counts of cache hits, which come by HTTP or from a Kafka topic. They only inform decisions, so
-//! losing some makes nothing stale.
+//! Follows a Kafka topic of hit counts.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use rdkafka::Message;
+use rdkafka::consumer::{BaseConsumer, Consumer};
 
-use serde::Deserialize;
-
+use super::{Follower, Hits};
 use crate::config::Section;
+use crate::kafka::{Cluster, Context};
 use crate::model::problem::Problem;
-use crate::status::Live;
 
-const MAX_KEY_BYTES: usize = 4096;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Hits {
-    counts: BTreeMap<String, u32>,
-}
-
-impl Hits {
-    pub fn count(&self, live: &Live) {
-        let counts = self
-            .counts
-            .iter()
-            .filter(|(key, _)| key.len() <= MAX_KEY_BYTES)
-            .map(|(key, count)| (key.as_str(), u64::from(*count)));
-        live.freshness.handle_hits(counts, live.clock.now());
-    }
-}
-
-/// The `[hits]` table, as what follows its topic on the calling thread.
-pub type Follower = Box<dyn FnOnce(Arc<Live>) -> Problem + Send + Sync>;
-
-#[cfg(not(feature = "kafka"))]
 pub fn read(file: &Section) -> Option<Follower> {
-    file.has("hits").then(|| file.section("hits").not_built("kafka")).flatten()
-}
-
-#[cfg(feature = "kafka")]
-pub fn read(file: &Section) -> Option<Follower> {
-    use rdkafka::Message;
-    use rdkafka::consumer::{BaseConsumer, Consumer};
-
-    use crate::kafka::{Cluster, Context};
-
     let section = file.has("hits").then(|| file.section("hits"))?;
     let (topic, cluster) =
         (section.require("topic", r#""cache-hits""#).string("topic"), Cluster::read(&section, &[]));
