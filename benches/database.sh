@@ -169,7 +169,7 @@ large() {
 }
 
 soak() {
-  local minute
+  local minute began
   items -c synchronous_commit=off
   start_redis
   pipeline soak "$to_redis" && start_daemon soak
@@ -177,9 +177,10 @@ soak() {
   echo "INSERT INTO items SELECT nextval('ids'), 1, '', '', 1, true, now() FROM generate_series(1, 20)" >"$scratch/write.sql"
   "$pg_bin/pgbench" -n -R 100 -T 1200 -f "$scratch/write.sql" "$DATABASE_URL" >/dev/null &
   children+=($!)
+  began=$SECONDS
   printf '\n| Minute | Changes | Resident memory |\n| --- | --- | --- |\n'
   for minute in {2..20..2}; do
-    for _ in {1..120}; do curl --silent --fail --noproxy '*' "http://$listen/"{v1/sketch,metrics} >"$scratch/metrics" && sleep 1; done
+    while [ $SECONDS -lt $((began + minute * 60)) ]; do curl --silent --fail --noproxy '*' "http://$listen/"{v1/sketch,metrics} >"$scratch/metrics" && sleep 1; done
     printf '| %s | %s | %s MiB |\n' "$minute" "$(awk '/^purgeline_source_changes_total/ { print $2 }' "$scratch/metrics")" \
       "$(awk '/VmRSS/ { printf "%.1f", $2 / 1024 }' "/proc/$daemon/status")"
   done
