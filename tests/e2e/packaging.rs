@@ -76,6 +76,9 @@ fn tables(
         context.extend(properties.get(key).map(|_| format!("{prefix}{key} = {value}\n")));
     }
     context.extend(properties.get("sentinels").map(|_| format!("{prefix}url = 'redis://a'\n")));
+    if node["properties"]["type"]["const"] == "postgres" {
+        context += &format!("{prefix}url = 'postgres://u@a/d'\n");
+    }
     properties.iter().for_each(|(name, property)| descend(property, Some(name), &context));
     found
         .push((format!("{context}{prefix}zzzzzzzzzzzz = 1"), properties.keys().cloned().collect()));
