@@ -129,19 +129,26 @@ idle() {
 }
 
 cost() {
-  local without=() with=() before
+  local without with before commits
   items
   "$pg_bin/pgbench" -q -i -s 5 "$DATABASE_URL" 2>/dev/null
   start_redis
-  tps() { "$pg_bin/pgbench" -n -N -M prepared -c 4 -T 6 "$DATABASE_URL" | awk '/^tps/ { printf "%.0f", $3 }'; }
-  for _ in 1 2 3; do
-    without+=("$(tps)")
-    pipeline cost "$to_redis" '' 'records.account = { table = "pgbench_accounts", key = "account:{aid}" }' && start_daemon cost
-    with+=("$(tps)")
-    kill "$daemon" && wait "$daemon"
-    "$purgeline" teardown "$scratch/cost.toml" >/dev/null
+  tps() {
+    PGOPTIONS="-c synchronous_commit=$commits" "$pg_bin/pgbench" -n -N -M prepared -c 4 -T 5 "$DATABASE_URL" | awk '/^tps/ { printf "%.0f", $3 }'
+  }
+  spread() { printf '%s\n' "$@" | sort -n | xargs | awk '{ printf "%s (%s to %s)", $3, $1, $5 }'; }
+  printf '\n| Transactions a second | Alone | With Purgeline and Redis |\n| --- | --- | --- |\n'
+  for commits in on off; do
+    without=() with=()
+    for _ in {1..5}; do
+      without+=("$(tps)")
+      pipeline cost "$to_redis" '' 'records.account = { table = "pgbench_accounts", key = "account:{aid}" }' && start_daemon cost
+      with+=("$(tps)")
+      kill "$daemon" && wait "$daemon"
+      "$purgeline" teardown "$scratch/cost.toml" >/dev/null
+    done
+    echo "| synchronous_commit = $commits | $(spread "${without[@]}") | $(spread "${with[@]}") |"
   done
-  printf '\n| pgbench -N | Transactions a second |\n| --- | --- |\n| Alone | %s |\n| With Purgeline and Redis | %s |\n' "${without[*]}" "${with[*]}"
   fill 200000 100
   printf '\n| Replica identity | WAL for an update | For a delete |\n| --- | --- | --- |\n'
   written() {

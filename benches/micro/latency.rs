@@ -106,14 +106,15 @@ pub fn takeover() {
     let projects = [(); 4].map(|()| Project::new(&postgres.url(), &rest).set_up());
     let mut leader = projects[3].start();
     println!("\n| The leader gets | Seconds until the next write is purged |\n| --- | --- |");
-    for (id, signal) in [Signal::KILL, Signal::STOP, Signal::TERM].into_iter().enumerate() {
+    let signals = [("SIGKILL", Signal::KILL), ("SIGSTOP", Signal::STOP), ("SIGTERM", Signal::TERM)];
+    for (id, (name, signal)) in signals.into_iter().enumerate() {
         let standby = projects[id].start();
         let started = Instant::now();
         leader.process.signal(signal);
         wait_until("the standby to lead", || standby.status()["role"] == "leader");
         postgres.sql(&format!("INSERT INTO items VALUES ({id})"));
         standby.await_key(&format!("item:{id}"));
-        println!("| {signal:?} | {:.1} |", started.elapsed().as_secs_f64());
+        println!("| {name} | {:.1} |", started.elapsed().as_secs_f64());
         leader = standby;
     }
 }

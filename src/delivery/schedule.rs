@@ -67,7 +67,9 @@ impl Outbox {
             Some(flight) => (flight.debts.first()?.since, now, flight.debts.len()),
             None => {
                 let since = state.queue.front()?.since;
-                let eager = self.hurried || self.pending() * 2 >= self.policy.max_pending;
+                // A long queue costs memory, and the calls that it saves matter only under a limit.
+                let share = if self.buckets.is_empty() { 8 } else { 2 };
+                let eager = self.hurried || self.pending() * share >= self.policy.max_pending;
                 (since, if eager { now } else { since + self.policy.bound }, 1)
             }
         };
