@@ -36,7 +36,7 @@ impl Reader<'_> {
         deadline: Duration,
         give_up: Option<(Instant, u64)>,
     ) -> Result<(), StreamError> {
-        let (mut last_read, mut messages) = (usize::MAX, 0);
+        let (mut last_read, mut messages, mut advanced_at) = (usize::MAX, 0, 0);
         loop {
             let flushed = {
                 let observation = self.observations.borrow();
@@ -55,6 +55,9 @@ impl Reader<'_> {
             }
             let is_full = self.decoder.size() >= MAX_BATCH_KEYS;
             let has_advanced = self.hand_on().await?;
+            if has_advanced {
+                advanced_at = messages;
+            }
             if is_full {
                 continue;
             }
@@ -66,7 +69,9 @@ impl Reader<'_> {
             {
                 return Ok(());
             }
-            if last_read < LARGE_READ_BYTES && behind > BEHIND_BYTES {
+            // The server reaches the end of the log before it begins to send a large transaction.
+            let is_behind = behind > BEHIND_BYTES || messages - advanced_at > BUSY_MESSAGES;
+            if last_read < LARGE_READ_BYTES && is_behind {
                 // The server sends little at a time. Sleeping in the runtime would still wake for each.
                 std::thread::sleep(Duration::from_millis(1));
                 tokio::task::yield_now().await;
