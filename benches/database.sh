@@ -191,4 +191,5 @@ soak() {
     printf '| %s | %s | %s MiB |\n' "$minute" "$(awk '/^purgeline_source_changes_total/ { print $2 }' "$scratch/metrics")" \
       "$(awk '/VmRSS/ { printf "%.1f", $2 / 1024 }' "/proc/$daemon/status")"
   done
+  kill "$daemon" && wait "$daemon"
 }
