@@ -8,7 +8,8 @@ use crate::{ITEM_RULE, ITEMS, insert};
 fn assert_widens(daemon: &Daemon, postgres: &Postgres, reason: &str) {
     daemon.await_key("item:*");
     daemon.await_ready();
-    assert!(daemon.sketch().is_full() && daemon.sketch().wide == ["item:*"]);
+    let sketch = daemon.await_covered();
+    assert_eq!((sketch.is_full(), sketch.wide), (true, vec!["item:*".into()]));
     assert_has(&daemon.process.log(), &[reason]);
     postgres.sql(&insert(777, 777));
     daemon.await_key("item:777");

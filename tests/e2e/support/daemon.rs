@@ -206,6 +206,7 @@ impl Daemon {
         serde_json::from_str(&self.get("/v1/status")).unwrap()
     }
 
+    /// It may repeat an earlier answer for up to a second. [`await_covered`](Self::await_covered) does not.
     pub fn sketch(&self) -> Sketch {
         Sketch::parse(&self.get("/v1/sketch"))
     }
