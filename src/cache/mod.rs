@@ -16,7 +16,7 @@ use smol_str::SmolStr;
 
 use crate::model::key::{Form, Key};
 use crate::model::time::Moment;
-pub use farp::{Farp, Tradeoff};
+pub use farp::{Farp, Fetch, Tradeoff};
 
 const MAX_VARIANTS: usize = 16;
 /// What the maps take for one header or one key, beyond its text.

@@ -6,6 +6,7 @@ mod origin;
 mod routes;
 mod semantics;
 mod settings;
+mod timing;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -32,6 +33,7 @@ use fill::{Fetched, forbid_storing};
 use flights::{Flights, Role};
 use routes::Route;
 pub use settings::Settings;
+use timing::Timing;
 
 static KEYS: HeaderName = HeaderName::from_static("purgeline-keys");
 static CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -186,15 +188,11 @@ impl Proxy {
             let status = format!("purgeline; hit; ttl=-{seconds}; detail=farp");
             return Ok(self.deliver(&reply, &visit.head.headers, Outcome::Stale, &status));
         }
-        let response = match visit.route {
+        let _timing = farp.map(|farp| Timing::begin(farp, self.live.clock, visit.arrived));
+        match visit.route {
             Some(_) => self.within_timeout(self.miss(visit, bypass, may_look)).await,
             None => self.miss(visit, bypass, may_look).await,
-        };
-        if let Some(farp) = farp {
-            let now = self.live.clock.now();
-            lock(farp).handle_fetch(now.since(visit.arrived), now);
         }
-        response
     }
 
     async fn miss(

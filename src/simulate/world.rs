@@ -14,6 +14,7 @@ use super::results::{Results, Tally};
 use super::scenario::{Kind, Mode};
 use super::workload::{Operation, Workload, operations};
 use super::{Progress, START, Scenario, key_of};
+use crate::cache::Fetch;
 use crate::delivery::Call;
 use crate::model::key::Key;
 use crate::model::problem::Problem;
@@ -28,6 +29,8 @@ struct Read<'a> {
     record: u32,
     began: Moment,
     revalidates: bool,
+    /// Set once it has passed a proxy with FARP.
+    fetch: Fetch,
     purpose: Purpose<'a>,
 }
 
@@ -289,8 +292,8 @@ impl<'a> World<'a> {
             }
         };
         self.tally.revalidations += u64::from(revalidates);
-        let (read, delay) =
-            (Read { client, record, began: self.now, revalidates, purpose }, self.link(0));
+        let (fetch, delay) = (Fetch::default(), self.link(0));
+        let read = Read { client, record, began: self.now, revalidates, fetch, purpose };
         self.proceed(wait + delay, Event::Request(read, 0));
     }
 
@@ -307,10 +310,13 @@ impl<'a> World<'a> {
         let (now, origin) = (self.now, self.layers.len());
         match event {
             Event::Begin { client, record, purpose } => self.begin(client, record, purpose),
-            Event::Request(read, hop) if hop < origin => {
+            Event::Request(mut read, hop) if hop < origin => {
                 match self.layers[hop].find(read.client, read.record, read.revalidates, now) {
                     Some(response) => self.reply(read, response, hop),
                     None => {
+                        if let Some(farp) = &mut self.layers[hop].farp {
+                            read.fetch = farp.begin_fetch();
+                        }
                         let delay = self.link(hop + 1);
                         self.proceed(delay, Event::Request(read, hop + 1));
                     }
@@ -371,7 +377,7 @@ impl<'a> World<'a> {
         let proxy = &mut self.layers[origin - 1];
         proxy.insert(read.client, read.record, &response, fresh_until);
         if let Some(farp) = &mut proxy.farp {
-            farp.handle_fetch(there + now.since(arrived) + back, now);
+            farp.end_fetch(read.fetch, there + now.since(arrived) + back, now);
         }
         let delay = back + self.link(origin - 1);
         match origin.checked_sub(2) {
