@@ -16,7 +16,7 @@ use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, Sleep};
 
 use crate::config::Section;
@@ -50,10 +50,12 @@ impl Settings {
         }
     }
 
-    /// Binds the socket, and gives the future that serves it for ever.
+    /// Binds the socket, and gives the future that serves it for ever. Once `closing` changes, each
+    /// connection ends after its request, and then drops its copy of `closing`.
     pub async fn bind<R, F>(
         &self,
         label: &str,
+        closing: watch::Receiver<()>,
         respond: R,
     ) -> Result<impl Future<Output = Problem> + use<R, F>, Problem>
     where
@@ -78,7 +80,13 @@ impl Settings {
                         let _ = stream.set_nodelay(true);
                         let socket =
                             Socket { stream, patience: Patience::new(timeout), _permit: permit };
-                        tokio::spawn(serve(socket, peer, timeout, respond.clone()));
+                        tokio::spawn(serve(
+                            socket,
+                            peer,
+                            timeout,
+                            closing.clone(),
+                            respond.clone(),
+                        ));
                     }
                     Err(error) => {
                         tracing::warn!("cannot accept a connection: {error}");
@@ -103,6 +111,7 @@ async fn serve<F: Future<Output = Response>>(
     socket: Socket,
     peer: SocketAddr,
     timeout: Duration,
+    mut closing: watch::Receiver<()>,
     respond: impl Fn(Request, SocketAddr) -> F,
 ) {
     let service = hyper::service::service_fn(move |request: Request<Incoming>| {
@@ -113,14 +122,20 @@ async fn serve<F: Future<Output = Response>>(
         let response = respond(request.map(pace), peer);
         async { Ok::<_, Infallible>(response.await) }
     });
-    // An error here is the client's, and ends only its connection.
-    let _ = hyper::server::conn::http1::Builder::new()
+    let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(timeout)
         .max_buf_size(MAX_HEAD_BYTES)
         .serve_connection(TokioIo::new(socket), service)
-        .with_upgrades()
-        .await;
+        .with_upgrades();
+    tokio::pin!(connection);
+    // An error here is the client's, and ends only its connection.
+    tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        Ok(()) = closing.changed() => connection.as_mut().graceful_shutdown(),
+    }
+    let _ = connection.await;
 }
 
 /// Time that waiting uses up, and that progress earns back.

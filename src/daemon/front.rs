@@ -14,6 +14,8 @@ pub struct Front {
     api: Option<watch::Sender<Arc<http::Api>>>,
     proxy: Option<watch::Sender<Arc<Proxy>>>,
     listeners: JoinSet<Problem>,
+    /// Tells the proxy's connections to end, and knows when they have.
+    closing: watch::Sender<()>,
 }
 
 impl Front {
@@ -24,7 +26,9 @@ impl Front {
     ) -> Result<(), Problem> {
         if let Some(current) = replace(&mut self.api, Arc::new(api)) {
             let respond = move |request, _| current.borrow().respond(request);
-            self.listeners.spawn(listener.bind("listening", respond).await?);
+            // Nothing waits for these connections, as a tap never ends.
+            let (_, never) = watch::channel(());
+            self.listeners.spawn(listener.bind("listening", never, respond).await?);
         }
         Ok(())
     }
@@ -36,9 +40,17 @@ impl Front {
                 let proxy = Arc::clone(&current.borrow());
                 async move { proxy.respond(request, peer).await }
             };
-            self.listeners.spawn(listener.bind("proxying", respond).await?);
+            self.listeners
+                .spawn(listener.bind("proxying", self.closing.subscribe(), respond).await?);
         }
         Ok(())
+    }
+
+    /// Frees the addresses, and waits for the proxy's requests that are under way.
+    pub async fn close(mut self) {
+        self.listeners.shutdown().await;
+        self.closing.send_replace(());
+        self.closing.closed().await;
     }
 }
 

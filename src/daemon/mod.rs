@@ -38,13 +38,19 @@ pub async fn run(mut pipeline: Pipeline, mode: Mode) -> Result<(), Problems> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let (clock, mut front, mut previous) = (Clock::start(), Front::default(), None);
     loop {
-        let file = pipeline.file.clone();
+        let (file, drain_timeout) = (pipeline.file.clone(), pipeline.server.drain_timeout);
         let term = Term::new(pipeline, mode, clock, previous.as_deref());
         let live = previous.insert(term.live());
         let ending = term.run(&mut front, &mut signals).await;
         live.lease.hold_until(Default::default());
         pipeline = match (ending?, signals.accepted.take()) {
-            (Ending::Stopped, _) | (_, Some(Order::Stop)) => return Ok(()),
+            (Ending::Stopped, _) | (_, Some(Order::Stop)) => {
+                tokio::select! {
+                    _ = tokio::time::timeout(drain_timeout, front.close()) => {}
+                    () = signals.hurry() => {}
+                }
+                return Ok(());
+            }
             (Ending::Reload(next), _) => *next,
             (Ending::Deposed, Some(Order::Reload)) => {
                 Pipeline::load(&file.path).or_else(|_| Pipeline::parse(file))?

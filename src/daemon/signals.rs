@@ -8,6 +8,7 @@ use crate::pipeline::{File, Pipeline};
 pub struct Signals {
     stop: [Signal; 2],
     reload: Signal,
+    is_hurried: bool,
     /// What [`next`](Self::next) last gave, in case the term ends in another way before it has obeyed.
     pub accepted: Option<Order>,
 }
@@ -30,12 +31,17 @@ impl Signals {
         Ok(Signals {
             stop: [listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?],
             reload: listen(SignalKind::hangup())?,
+            is_hurried: false,
             accepted: None,
         })
     }
 
-    pub async fn stop(&mut self) {
-        either(&mut self.stop).await;
+    /// Waits for a second signal to stop, unless that has come.
+    pub async fn hurry(&mut self) {
+        if !self.is_hurried {
+            either(&mut self.stop).await;
+            self.is_hurried = true;
+        }
     }
 
     /// Waits for the signal to stop, or for a pipeline that can take over from the `running` one.

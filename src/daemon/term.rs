@@ -313,7 +313,7 @@ impl Term {
                 tracing::info!("shutting down; a second signal skips the drain");
                 tokio::select! {
                     _ = timeout(self.server.drain_timeout, drain(live)) => {}
-                    () = signals.stop() => {}
+                    () = signals.hurry() => {}
                 }
                 for courier in live.couriers.iter().filter(|courier| courier.owed().is_some()) {
                     tracing::warn!(

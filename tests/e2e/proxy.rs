@@ -427,3 +427,29 @@ fn mistakes_in_routes_are_named() {
         "conflict",
     ]);
 }
+
+#[test]
+fn a_shutdown_finishes_requests_under_way_unless_it_is_signalled_again() {
+    for is_signalled_again in [false, true] {
+        let (origin, is_held, arrived) = gated_origin();
+        let site = Site::with(origin.port, "timeout = '1h'", |text| {
+            format!("server.drain_timeout = '1h'\n{text}")
+        });
+        let connect = || std::net::TcpStream::connect(("127.0.0.1", site.port));
+        let _idle = connect().unwrap();
+        is_held.set(true);
+        let url = format!("http://127.0.0.1:{}/order", site.port);
+        let order = std::thread::spawn(move || http().post(url).send()?.text());
+        wait_until("the request to reach the origin", || arrived.load(SeqCst) == 1);
+        site.daemon.process.signal(Signal::TERM);
+        wait_until("the listener to close", || connect().is_err());
+        if is_signalled_again {
+            site.daemon.process.signal(Signal::TERM);
+        } else {
+            is_held.set(false);
+        }
+        site.daemon.finish().succeeded();
+        is_held.set(false);
+        assert_eq!(order.join().unwrap().ok().as_deref(), (!is_signalled_again).then_some("1"));
+    }
+}
