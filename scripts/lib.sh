@@ -84,6 +84,8 @@ fetch_postgres() {
   local version
   case $1 in
     14) version=14.23.0-beta.17 ;;
+    16) version=16.14.0-beta.17 ;;
+    17) version=17.12.0-beta.19 ;;
     18) version=18.7.0-beta.19 ;;
   esac
   need node=nodejs

@@ -92,8 +92,8 @@ fn a_url_with_two_hosts_follows_a_promotion_which_is_a_gap() {
 
 #[test]
 fn a_failover_slot_carries_on_unless_commits_were_lost() {
-    for loses_a_commit in [false, true] {
-        let mut primary = Postgres::version(18);
+    for (version, loses_a_commit) in [(17, false), (17, true), (18, false), (18, true)] {
+        let mut primary = Postgres::version(version);
         primary.sql(ITEMS);
         let standby = primary.cold_standby();
         let project = Project::new(
@@ -128,7 +128,11 @@ fn a_failover_slot_carries_on_unless_commits_were_lost() {
 
 #[test]
 fn a_standby_can_do_the_decoding() {
-    let mut primary = Postgres::version(18);
+    [16, 18].into_iter().for_each(decode_from_a_standby);
+}
+
+fn decode_from_a_standby(version: u32) {
+    let mut primary = Postgres::version(version);
     primary.sql(ITEMS);
     let standby = primary.cold_standby();
     let project =
