@@ -11,7 +11,7 @@ use crate::model::position::Position;
 use crate::model::problem::Problem;
 use crate::model::time::Moment;
 use crate::model::{fault, lock};
-use crate::state::{Checkpoint, Notes, Store};
+use crate::state::{Checkpoint, LEASE, Notes, Store};
 use crate::status::Live;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -106,7 +106,7 @@ impl<'a> Checkpointer<'a> {
 
     async fn checkpoint(&mut self, doubt: Duration) -> Result<usize, Problem> {
         let notes = self.advance(doubt);
-        let Live { freshness, rules, clock, settled, .. } = self.live;
+        let Live { freshness, rules, clock, settled, lease, .. } = self.live;
         let position = self.delivered.as_ref().map(|(_, position)| position.clone());
         let (contents, past) = ((freshness.sketch.version(), notes), freshness.past());
         // Until a position is delivered the old state must stay, as it tells the next start what was missed.
@@ -128,7 +128,10 @@ impl<'a> Checkpointer<'a> {
             ..Checkpoint::new(position.clone(), &freshness.sketch, &contents.1, *clock)
         };
         fault::crash_point("before_save");
+        let asked = clock.now();
         let bytes = self.store.save(checkpoint).await?;
+        // Without an election, the lease has no end already.
+        lease.extend(clock.now(), asked + LEASE);
         fault::crash_point("after_save");
         self.saved = contents;
         self.live.saved_past.send_replace(past);

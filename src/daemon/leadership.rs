@@ -11,7 +11,8 @@ use crate::state::{Election, LEASE, Loaded, Store};
 use crate::status::Live;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
+/// Each save renews the lease too, so this passes only while saves are rare, slow or failing.
+const RENEWAL_AGE: Duration = Duration::from_millis(750);
 
 /// Loads the state, and takes its sketch and that sketch's age into ours.
 pub async fn follow(store: &dyn Store, live: &Live) -> Result<Loaded, Problem> {
@@ -68,14 +69,18 @@ pub async fn hold(election: Option<&dyn Election>, live: &Live) {
     let Some(election) = election else { return std::future::pending().await };
     let renew = async {
         loop {
-            sleep(RENEWAL_INTERVAL).await;
-            let asked = live.clock.now();
+            let (asked, due) = (live.clock.now(), live.lease.until() - (LEASE - RENEWAL_AGE));
+            if asked < due {
+                live.clock.sleep_until(Some(due)).await;
+                continue;
+            }
             match election.renew().await {
-                Ok(true) if live.lease.is_held(live.clock.now()) => {
-                    live.lease.hold_until(asked + LEASE)
-                }
+                Ok(true) if live.lease.extend(live.clock.now(), asked + LEASE) => {}
                 Ok(_) => return,
-                Err(problem) => live.note_store(Some(problem)),
+                Err(problem) => {
+                    live.note_store(Some(problem));
+                    sleep(POLL_INTERVAL).await;
+                }
             }
         }
     };

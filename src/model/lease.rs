@@ -31,6 +31,12 @@ impl Lease {
         now < self.until()
     }
 
+    /// False if it has run out, which is for good.
+    pub fn extend(&self, now: Moment, until: Moment) -> bool {
+        let later = |held| (now.0 < held).then_some(until.0.max(held));
+        self.until.fetch_update(Release, Acquire, later).is_ok()
+    }
+
     pub fn hold_until(&self, moment: Moment) {
         self.until.store(moment.0, Release);
     }

@@ -79,7 +79,8 @@ impl<'a> Checkpoint<'a> {
     }
 }
 
-/// How daemons that run one pipeline choose the one that streams. Only that one can save.
+/// How daemons that run one pipeline choose the one that streams. Only that one can save,
+/// and a save must renew its lease.
 #[async_trait]
 pub trait Election: Send + Sync {
     /// Takes the lease, for [`LEASE`] from before this call, if nobody holds it.

@@ -20,6 +20,8 @@ use crate::sketch::Snapshot;
 /// After this many parts the whole sketch is saved again.
 const MAX_PARTS: i64 = 64;
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// For this long, the server's clock is reckoned from the last save's reading of it.
+const RECKONING: Duration = Duration::from_secs(2);
 
 pub struct PostgresStore {
     pipeline: String,
@@ -41,6 +43,25 @@ struct Saved {
     /// The version and contents of the sketch that the parts add up to, if that is known.
     sketch: Option<(u64, Snapshot)>,
     parts: i64,
+    clocks: Option<Clocks>,
+}
+
+/// The server's clock had passed `theirs` when ours showed `ours`.
+#[derive(Clone, Copy)]
+struct Clocks {
+    theirs: Moment,
+    ours: Moment,
+}
+
+impl Clocks {
+    fn read(rows: &[Row], now: Moment) -> Option<Clocks> {
+        let micros: i64 = rows.first()?.try_get(0).ok()?;
+        Some(Clocks { theirs: Moment(micros.try_into().ok()?), ours: now })
+    }
+
+    fn translate(self, moment: Moment) -> Moment {
+        self.theirs + moment.since(self.ours) - self.ours.since(moment)
+    }
 }
 
 struct Link {
@@ -144,22 +165,24 @@ impl PostgresStore {
         const CLOCK: &str = "SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8";
         const SAVE: &str = "WITH fenced AS (
                 UPDATE purgeline.state SET saves = $3, head = coalesce($4, head), parts = $5, covered_us = $7, settled_us = $8,
-                    base = CASE WHEN $9 THEN holder || $3 ELSE base END
+                    base = CASE WHEN $9 THEN holder || $3 ELSE base END,
+                    lease_until = greatest(lease_until, clock_timestamp() + make_interval(secs => $10))
                 WHERE pipeline = $1 AND holder = $2 AND saves < $3 RETURNING 1
             ), cleared AS (DELETE FROM purgeline.sketch USING fenced WHERE $9 AND pipeline = $1 AND part > 1),
             added AS (
                 INSERT INTO purgeline.sketch SELECT $1, $5, $6 FROM fenced WHERE $6::bytea IS NOT NULL
                 ON CONFLICT (pipeline, part) DO UPDATE SET body = excluded.body
-            ) SELECT FROM fenced";
+            ) SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8 FROM fenced";
         let Checkpoint { position, sketch, past, notes, clock, settled, .. } = checkpoint;
         let mut saved = self.saved.lock().await;
         let last = saved.sketch.take();
-        let rows = self.data.query(CLOCK, &[]).await?;
-        let theirs =
-            Moment(rows.first().and_then(|row| row.try_get::<_, i64>(0).ok()).unwrap_or(0) as u64);
+        let clocks = match saved.clocks.take() {
+            Some(recent) if clock.now().since(recent.ours) < RECKONING => Some(recent),
+            _ => Clocks::read(&self.data.query(CLOCK, &[]).await?, clock.now()),
+        };
         let (now, covered, version) = (clock.now(), sketch.covered(), sketch.version());
-        let [covered, settled] =
-            [covered, settled].map(|moment| (theirs - now.since(moment)).0 as i64);
+        let [covered, settled] = [covered, settled]
+            .map(|moment| clocks.map_or(0, |clocks| clocks.translate(moment).0 as i64));
         let (current, part, is_whole) = match last {
             Some((known, last)) if known == version => (last, None, false),
             Some((_, last)) if saved.parts < MAX_PARTS => {
@@ -193,14 +216,17 @@ impl PostgresStore {
             &covered,
             &settled,
             &is_whole,
+            &LEASE.as_secs_f64(),
         ];
-        if self.data.query(SAVE, arguments).await?.is_empty() {
+        let rows = self.data.query(SAVE, arguments).await?;
+        if rows.is_empty() {
             return Err(Problem::outage(
                 "another daemon leads this pipeline now",
                 "nothing: this one stands by",
             ));
         }
         saved.sketch = Some((version, current));
+        saved.clocks = Clocks::read(&rows, clock.now());
         Ok(head.iter().chain(&part).map(Vec::len).sum())
     }
 

@@ -203,6 +203,22 @@ fn a_reload_outlasts_a_failing_store_and_settles_nothing_that_is_still_owed() {
 }
 
 #[test]
+fn the_lease_is_renewed_by_saves_and_without_them() {
+    let postgres = Postgres::with(ITEMS);
+    let rest = format!("{ITEM_RULE}{SMALL}[state]\ntype = 'postgres'\n{LOG}");
+    let project = Project::new(&postgres.url(), &rest).set_up();
+    let _daemon = project.start();
+    let await_renewals = || {
+        let later = postgres.sql("SELECT now() + '4s'");
+        postgres.await_true(&format!("SELECT lease_until > '{later}' FROM purgeline.state"));
+    };
+    await_renewals();
+    let mut obstacle = postgres.client();
+    obstacle.batch_execute("BEGIN; LOCK purgeline.sketch").unwrap();
+    await_renewals();
+}
+
+#[test]
 fn a_daemon_that_loses_its_lease_while_it_drains_still_exits() {
     let (mut postgres, (hook, _)) = (Postgres::with(ITEMS), receiver(503));
     let rest = format!("{ITEM_RULE}{SMALL}[state]\ntype = 'postgres'\n{}", webhook("hook", &hook));
