@@ -89,7 +89,21 @@ impl Counters {
 
     /// Adds reads, misses and writes, and gives the key's counts.
     pub fn add(&mut self, key: &str, amounts: [f32; 3]) -> Counts {
-        let hash = hash(&self.hasher, key);
+        self.add_hashed(key, self.hash(key), amounts)
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &str) -> u64 {
+        hash(&self.hasher, key)
+    }
+
+    /// Fetches a key's cells into the processor's cache.
+    #[inline]
+    pub fn warm(&self, hash: u64) {
+        places(hash, CELLS).for_each(|place| _ = std::hint::black_box(self.cells[place][0]));
+    }
+
+    pub fn add_hashed(&mut self, key: &str, hash: u64, amounts: [f32; 3]) -> Counts {
         if let Some(&place) = self.index.get(&hash) {
             let counts = &mut self.top[place as usize].2;
             counts.add(amounts);
@@ -103,7 +117,7 @@ impl Counters {
             return counts;
         }
         // Each event challenges one exact counter in turn, so the coldest go without a search for them.
-        self.hand = (self.hand + 1) % self.top.len();
+        self.hand = if self.hand + 1 < self.top.len() { self.hand + 1 } else { 0 };
         if counts.heat() > self.top[self.hand].2.heat() + 1.0 {
             let (_, demoted, held) =
                 std::mem::replace(&mut self.top[self.hand], (key.into(), hash, counts));

@@ -34,6 +34,12 @@ impl Latest {
         Latest(vec![0; cells])
     }
 
+    /// Fetches a key's cells into the processor's cache.
+    #[inline]
+    pub fn warm(&self, hash: u64) {
+        places(hash, self.0.len()).for_each(|place| _ = std::hint::black_box(self.0[place]));
+    }
+
     #[inline]
     pub fn raise(&mut self, hash: u64, moment: Moment) {
         for place in places(hash, self.0.len()) {
@@ -41,6 +47,7 @@ impl Latest {
         }
     }
 
+    #[inline]
     pub fn get(&self, hash: u64) -> Moment {
         Moment(places(hash, self.0.len()).map(|place| self.0[place]).min().unwrap_or(0))
     }

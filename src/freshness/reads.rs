@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::counters::{Counters, Counts};
 use super::entries::Entries;
 use super::instances::Instances;
-use super::latest::{Hasher, Latest, hash, hasher};
+use super::latest::Latest;
 use super::{Settings, Updating};
 use crate::model::key::{Form, Key, RuleId};
 use crate::model::problem::Problem;
@@ -23,6 +23,8 @@ use crate::sketch::Sketch;
 const CELLS: usize = 1 << 20;
 /// Forgetting that a key was invalidated only costs a purge.
 const MAX_INVALIDATED: usize = 200_000;
+/// How many keys' cells are fetched from memory at once.
+const WARMED: usize = 32;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What one process tells the next. It is saved, so its field names are a stored format.
@@ -81,6 +83,14 @@ pub struct Hot {
     pub decision: &'static str,
 }
 
+/// On a key that must be sent.
+struct Verdict {
+    /// Whether updating it costs less than invalidating it.
+    prefers_update: bool,
+    /// When its last cached copy expires.
+    expiry: Moment,
+}
+
 /// What is known of one rule as a whole.
 #[derive(Default)]
 struct RuleReads {
@@ -94,7 +104,6 @@ struct RuleReads {
 pub struct Reads {
     settings: Settings,
     rules: Arc<Rules>,
-    hasher: Hasher,
     counters: Counters,
     filled_until: Latest,
     written: Latest,
@@ -115,7 +124,6 @@ pub struct Reads {
 impl Reads {
     pub fn new(settings: Settings, rules: Arc<Rules>, now: Moment) -> Reads {
         Reads {
-            hasher: hasher(settings.seed),
             counters: Counters::new(&settings, now),
             filled_until: Latest::new(CELLS),
             written: Latest::new(CELLS),
@@ -175,55 +183,60 @@ impl Reads {
         self.add_dependents(&mut keys);
 
         let mut judged = Judged { widened: stale.wide, ..Judged::default() };
-        judged.prefers_update.reserve(keys.len());
-        keys.retain(|key| {
-            let verdict = self.judge_key(key, trusted, sketch, now);
-            judged.prefers_update.extend(verdict);
-            judged.skipped.extend(verdict.is_none().then(|| key.clone()));
-            verdict.is_some()
-        });
-        if !trusted {
-            sketch.add(&keys, self.settings.last_expiry(now));
+        let mut verdicts = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(WARMED) {
+            keys.iter().for_each(|key| self.warm(key, trusted));
+            verdicts.extend(keys.iter().map(|key| self.judge_key(key, trusted, now)));
         }
+        let mut each = verdicts.iter();
+        judged.skipped.extend(keys.extract_if(.., |_| each.next().is_some_and(Option::is_none)));
+        let sent = verdicts.iter().flatten();
+        judged.prefers_update.extend(sent.clone().map(|verdict| verdict.prefers_update));
+        sketch.add_each(keys.iter().zip(sent.map(|verdict| verdict.expiry)));
         Judged { keys, ..judged }
     }
 
-    /// `None` if the key need not be sent, and otherwise whether updating it is cheaper.
-    fn judge_key(
-        &mut self,
-        key: &Key,
-        trusted: bool,
-        sketch: &Sketch,
-        now: Moment,
-    ) -> Option<bool> {
+    /// A key's cells lie far apart. Asking for them all before any is used overlaps the waits for memory.
+    #[inline]
+    fn warm(&self, key: &Key, with_fills: bool) {
+        let hash = self.counters.hash(&key.text);
+        self.counters.warm(hash);
+        self.written.warm(hash);
+        if with_fills {
+            self.filled_until.warm(hash);
+        }
+    }
+
+    /// `None` if the key need not be sent.
+    fn judge_key(&mut self, key: &Key, trusted: bool, now: Moment) -> Option<Verdict> {
+        let last_expiry = self.settings.last_expiry(now);
         let rule = &mut self.by_rule[key.rule.index()];
         if key.form != Form::Exact {
             if key.form == Form::Wide {
                 rule.widened = now;
             }
-            sketch.add(trusted.then_some(key), rule.filled_until);
             // Fills name keys and not URLs, so a URL may be cached if anything of its rule is.
-            return (!trusted || rule.filled_until > now).then_some(false);
+            let expiry = if trusted { rule.filled_until } else { last_expiry };
+            return (!trusted || expiry > now).then_some(Verdict { prefers_update: false, expiry });
         }
-        let prefers_update =
-            self.settings.costs.prefers_update(&self.counters.add(&key.text, [0.0, 0.0, 1.0]));
-        let hash = hash(&self.hasher, &key.text);
+        let hash = self.counters.hash(&key.text);
+        let counts = self.counters.add_hashed(&key.text, hash, [0.0, 0.0, 1.0]);
+        let prefers_update = self.settings.costs.prefers_update(&counts);
         self.written.raise(hash, now);
         if !trusted {
-            return Some(prefers_update);
+            return Some(Verdict { prefers_update, expiry: last_expiry });
         }
         let expiry = self.filled_until.get(hash);
         if expiry <= now || self.invalidated.contains(key) {
             return None;
         }
-        sketch.add([key], expiry);
         if !self.is_updated(key.rule, prefers_update) {
             if self.invalidated.len() >= MAX_INVALIDATED {
                 self.invalidated.clear();
             }
             self.invalidated.insert(key.clone());
         }
-        Some(prefers_update)
+        Some(Verdict { prefers_update, expiry })
     }
 
     fn is_updated(&self, rule: RuleId, prefers_update: bool) -> bool {
@@ -311,6 +324,7 @@ impl Reads {
         let (filled, inputs) = (|| keys.iter().chain(entry), || keys.iter().chain(parts));
         let (mut ttl, window) = (self.settings.max_ttl, self.settings.refill_window);
         for key in filled() {
+            self.warm(key, true);
             let counts = self.counters.add(&key.text, [1.0, 1.0, 0.0]);
             ttl = ttl.min(self.ttl(&counts, now));
         }
@@ -341,7 +355,7 @@ impl Reads {
             self.register(entry, &Vec::from_iter(inputs().cloned()), expiry);
             if !suspects.is_empty() {
                 // What is made from it in turn is as doubtful.
-                self.written.raise(hash(&self.hasher, &entry.text), now);
+                self.written.raise(self.counters.hash(&entry.text), now);
             }
         }
         sketch.add(&suspects, expiry);
@@ -355,14 +369,14 @@ impl Reads {
             .instance(&key.text)
             .map(|values| rule.instances.last_change(&values, since));
         self.written
-            .get(hash(&self.hasher, &key.text))
+            .get(self.counters.hash(&key.text))
             .max(rule.widened)
             .max(self.started)
             .max(in_range.unwrap_or_default())
     }
 
     fn note_filled(&mut self, key: &Key, expiry: Moment, now: Moment) {
-        self.filled_until.raise(hash(&self.hasher, &key.text), expiry);
+        self.filled_until.raise(self.counters.hash(&key.text), expiry);
         self.invalidated.remove(key);
         let is_full = self.rules[key.rule].has_instances()
             && self.by_rule.iter().map(|rule| rule.instances.count()).sum::<usize>()
@@ -389,7 +403,7 @@ impl Reads {
     pub fn handle_purge(&mut self, key: &Key, now: Moment) {
         match key.form {
             Form::Wide => self.by_rule[key.rule.index()].widened = now,
-            _ => self.written.raise(hash(&self.hasher, &key.text), now),
+            _ => self.written.raise(self.counters.hash(&key.text), now),
         }
     }
 

@@ -54,6 +54,7 @@ impl Layout {
     }
 
     /// The rule's partition, or else its wide tag.
+    #[inline]
     pub(super) fn place(&self, rule: RuleId) -> Result<usize, &str> {
         self.rules.get(rule.index()).map_or(Ok(0), |(tag, place)| place.ok_or(tag))
     }

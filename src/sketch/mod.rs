@@ -140,11 +140,16 @@ impl Sketch {
 
     /// Keeps `keys` in the sketch until `expiry`, rounded up. URLs have no place in it.
     pub fn add<'a>(&self, keys: impl IntoIterator<Item = &'a Key>, expiry: Moment) {
-        let expiry = expiry.seconds_up();
-        let mut keys = keys.into_iter().filter(|key| key.is_tag()).peekable();
+        self.add_each(keys.into_iter().map(|key| (key, expiry)));
+    }
+
+    /// The same with an expiry for each key.
+    pub fn add_each<'a>(&self, keys: impl Iterator<Item = (&'a Key, Moment)>) {
+        let mut keys = keys.filter(|(key, _)| key.is_tag()).peekable();
         let Some(_writing) = keys.peek().map(|_| lock(&self.writing)) else { return };
         let mut changed = false;
-        for key in keys {
+        for (key, expiry) in keys {
+            let expiry = expiry.seconds_up();
             let cells = match self.layout.place(key.rule) {
                 Ok(partition) => self.partition(partition),
                 // A rule that is kept out is always served as wide. This is for when it no longer is.
@@ -281,6 +286,7 @@ impl Sketch {
         Filter { hashes: self.hashes, words, wide: wide.into_keys().collect() }
     }
 
+    #[inline]
     fn partition(&self, place: usize) -> &[AtomicU32] {
         &self.cells[place * self.settings.max_bits..][..self.settings.max_bits]
     }
