@@ -43,19 +43,19 @@ pub async fn run(mut pipeline: Pipeline, mode: Mode) -> Result<(), Problems> {
         let live = previous.insert(term.live());
         let ending = term.run(&mut front, &mut signals).await;
         live.lease.hold_until(Default::default());
-        pipeline = match (ending?, signals.accepted.take()) {
-            (Ending::Stopped, _) | (_, Some(Order::Stop)) => {
+        pipeline = match (ending, signals.accepted.take()) {
+            (ending @ (Ok(Ending::Stopped) | Err(_)), _) | (ending, Some(Order::Stop)) => {
                 tokio::select! {
                     _ = tokio::time::timeout(drain_timeout, front.close()) => {}
                     () = signals.hurry() => {}
                 }
-                return Ok(());
+                return ending.map(drop);
             }
-            (Ending::Reload(next), _) => *next,
-            (Ending::Deposed, Some(Order::Reload)) => {
+            (Ok(Ending::Reload(next)), _) => *next,
+            (Ok(Ending::Deposed), Some(Order::Reload)) => {
                 Pipeline::load(&file.path).or_else(|_| Pipeline::parse(file))?
             }
-            (Ending::Deposed, None) => Pipeline::parse(file)?,
+            (Ok(Ending::Deposed), None) => Pipeline::parse(file)?,
         };
     }
 }

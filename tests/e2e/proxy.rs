@@ -225,8 +225,13 @@ fn concurrent_misses_collapse_and_an_overtaken_fill_is_not_stored() {
     std::thread::scope(|scope| {
         let readers: Vec<_> = (0..20).map(|_| scope.spawn(|| site.get("/p/1").body)).collect();
         wait_until("the fetch", || arrived.load(SeqCst) > 0);
+        // This one is under way for certain, however slow the threads are.
+        let host = format!("127.0.0.1:{}", site.port);
+        let mut follower = TcpStream::connect(&host).unwrap();
+        write!(follower, "GET /p/1 HTTP/1.1\r\nhost: {host}\r\nconnection: close\r\n\r\n").unwrap();
         site.daemon.await_covered();
         is_held.set(false);
+        assert!(std::io::read_to_string(follower).unwrap().ends_with("\r\n\r\n1"));
         assert!(readers.into_iter().all(|reader| reader.join().unwrap() == "1"));
     });
     assert!(site.daemon.status()["proxy"]["requests"]["collapsed"].as_u64() > Some(0));
@@ -430,7 +435,7 @@ fn mistakes_in_routes_are_named() {
 
 #[test]
 fn a_shutdown_finishes_requests_under_way_unless_it_is_signalled_again() {
-    for is_signalled_again in [false, true] {
+    for (is_signalled_again, can_save) in [(false, true), (true, true), (false, false)] {
         let (origin, is_held, arrived) = gated_origin();
         let site = Site::with(origin.port, "timeout = '1h'", |text| {
             format!("server.drain_timeout = '1h'\n{text}")
@@ -441,6 +446,11 @@ fn a_shutdown_finishes_requests_under_way_unless_it_is_signalled_again() {
         let url = format!("http://127.0.0.1:{}/order", site.port);
         let order = std::thread::spawn(move || http().post(url).send()?.text());
         wait_until("the request to reach the origin", || arrived.load(SeqCst) == 1);
+        if !can_save {
+            let obstacle = site.project.path("purgeline-state/test.draft");
+            wait_until("the draft's name to be free", || std::fs::create_dir(&obstacle).is_ok());
+            site.write("unsaved");
+        }
         site.daemon.process.signal(Signal::TERM);
         wait_until("the listener to close", || connect().is_err());
         if is_signalled_again {
@@ -448,7 +458,8 @@ fn a_shutdown_finishes_requests_under_way_unless_it_is_signalled_again() {
         } else {
             is_held.set(false);
         }
-        site.daemon.finish().succeeded();
+        let outcome = site.daemon.finish();
+        assert_eq!(outcome.code == Some(0), can_save, "{}", outcome.err);
         is_held.set(false);
         assert_eq!(order.join().unwrap().ok().as_deref(), (!is_signalled_again).then_some("1"));
     }
