@@ -276,8 +276,14 @@ impl Election for PostgresStore {
     }
 
     async fn resign(&self) {
-        // If this fails, the lease runs out by itself.
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.extend(Duration::ZERO)).await;
+        // Saves leave this connection idle, so a first try may only find it closed.
+        let tries = async {
+            if self.extend(Duration::ZERO).await.is_err() {
+                let _ = self.extend(Duration::ZERO).await;
+            }
+        };
+        // If they fail, the lease runs out by itself.
+        let _ = tokio::time::timeout(Duration::from_secs(1), tries).await;
     }
 }
 

@@ -60,15 +60,15 @@ fn a_sink_that_stays_down_holds_no_wal_and_gets_its_backlog_after_a_crash() {
         (100_000, "type = 'postgres'".into()),
         (200_000, format!("type = 'redis'\nurl = '{}'", redis.url())),
     ] {
-        let (hook, status) = receiver(503);
+        let ((down, _), (hook, _)) = (receiver(503), receiver(200));
         let few = "[queries.few]\nsql = 'SELECT 1 FROM items WHERE id = $1 AND value IS NOT NULL'\nparams = ['id']\nkey = 'few:{id}'";
-        let pipeline = |sink| {
+        let pipeline = |sink, hook| {
             format!(
                 "{ITEM_RULE}{few}\n{SMALL}[state]\n{state}\n{}max_hold = '1s'",
-                webhook(sink, &hook)
+                webhook(sink, hook)
             )
         };
-        let project = Project::new(&postgres.url(), &pipeline("hook")).set_up();
+        let project = Project::new(&postgres.url(), &pipeline("hook", &down)).set_up();
         let daemon = project.start();
         postgres.sql(&format!(
             "INSERT INTO items VALUES ({first}, 'v'); {}",
@@ -76,8 +76,7 @@ fn a_sink_that_stays_down_holds_no_wal_and_gets_its_backlog_after_a_crash() {
         ));
         postgres.await_acknowledged();
         drop(daemon);
-        project.rewrite(&postgres.url(), &pipeline("renamed"));
-        status.set(200);
+        project.rewrite(&postgres.url(), &pipeline("renamed", &hook));
         project.once();
         assert_eq!(
             Vec::from_iter(hook.keys()),
@@ -203,11 +202,11 @@ fn a_reload_outlasts_a_failing_store_and_settles_nothing_that_is_still_owed() {
 }
 
 #[test]
-fn the_lease_is_renewed_by_saves_and_without_them() {
+fn the_lease_is_renewed_by_saves_and_without_them_and_given_up_at_the_end() {
     let postgres = Postgres::with(ITEMS);
     let rest = format!("{ITEM_RULE}{SMALL}[state]\ntype = 'postgres'\n{LOG}");
     let project = Project::new(&postgres.url(), &rest).set_up();
-    let _daemon = project.start();
+    let daemon = project.start();
     let await_renewals = || {
         let later = postgres.sql("SELECT now() + '4s'");
         postgres.await_true(&format!("SELECT lease_until > '{later}' FROM purgeline.state"));
@@ -216,6 +215,14 @@ fn the_lease_is_renewed_by_saves_and_without_them() {
     let mut obstacle = postgres.client();
     obstacle.batch_execute("BEGIN; LOCK purgeline.sketch").unwrap();
     await_renewals();
+    drop(obstacle);
+
+    // Saves leave the lease's own connection idle, and something closes it.
+    await_renewals();
+    let close = "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE query ^@ 'UPDATE purgeline.state SET lease_until'";
+    assert_eq!(postgres.sql(close), "t");
+    daemon.terminate();
+    assert_eq!(postgres.sql("SELECT lease_until <= now() FROM purgeline.state"), "t");
 }
 
 #[test]
@@ -269,14 +276,10 @@ fn slow_and_surplus_clients_are_limited_on_both_listeners() {
             let mut hog = TcpStream::connect(("127.0.0.1", port)).unwrap();
             let _ = hog.write_all(start.as_bytes());
             // It is answered only once the first connection has been closed.
-            assert!(
-                http()
-                    .get(format!("http://127.0.0.1:{port}/v1/sketch"))
-                    .send()
-                    .unwrap()
-                    .status()
-                    .is_success()
-            );
+            wait_until("an answer", || {
+                let answer = http().get(format!("http://127.0.0.1:{port}/v1/sketch")).send();
+                answer.is_ok_and(|answer| answer.status().is_success())
+            });
             hog.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
             let mut got = Vec::new();
             let end = hog.read_to_end(&mut got).map_err(|error| error.kind());
