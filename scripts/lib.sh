@@ -107,9 +107,14 @@ as_postgres_user() {
   if [ "$(id -u)" = 0 ]; then (cd / && runuser -u nobody -- "$@"); else "$@"; fi
 }
 
+# Prints a port that is not in use, and that this $scratch has not been given before.
 free_port() {
   local port
-  while port=$((20000 + RANDOM % 10000)); (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; do :; done
+  while
+    port=$((20000 + RANDOM % 10000))
+    [ -e "$scratch/port-$port" ] || grep -qs ":$(printf %04X "$port") " /proc/net/tcp /proc/net/tcp6
+  do :; done
+  : >"$scratch/port-$port"
   echo "$port"
 }
 

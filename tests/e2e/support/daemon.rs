@@ -300,7 +300,8 @@ impl Daemon {
     /// The keys that `action` makes stale, sorted.
     #[track_caller]
     pub fn keys_of(&self, action: impl FnOnce() -> String) -> Vec<String> {
-        let before = self.output().len();
+        // A line may be half written.
+        let before = self.output().rfind('\n').map_or(0, |end| end + 1);
         action();
         self.settle();
         keys_in(&self.output()[before..]).into_iter().collect()

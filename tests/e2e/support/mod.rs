@@ -9,7 +9,6 @@ mod relay;
 mod servers;
 mod web;
 
-use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -56,14 +55,17 @@ pub fn assert_has(text: &str, parts: &[&str]) {
     }
 }
 
-/// A port below the range that the kernel gives to outgoing connections, and that no other test has.
+/// A port that no other test has, below those that the scripts and outgoing connections get.
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     loop {
         let port = 10_000
-            + ((std::process::id() % 20 * 1000 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 20_000)
+            + ((std::process::id() % 10 * 1000 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000)
                 as u16;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+        // It must not listen: another test's child holds a copy of it from fork to exec.
+        let probe = tokio::net::TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(true).unwrap();
+        if probe.bind(([127, 0, 0, 1], port).into()).is_ok() {
             return port;
         }
     }
