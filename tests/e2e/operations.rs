@@ -276,10 +276,13 @@ fn slow_and_surplus_clients_are_limited_on_both_listeners() {
             let mut hog = TcpStream::connect(("127.0.0.1", port)).unwrap();
             let _ = hog.write_all(start.as_bytes());
             // It is answered only once the first connection has been closed.
-            wait_until("an answer", || {
-                let answer = http().get(format!("http://127.0.0.1:{port}/v1/sketch")).send();
-                answer.is_ok_and(|answer| answer.status().is_success())
-            });
+            let mut next = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            next.write_all(
+                b"GET /v1/sketch HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n",
+            )
+            .unwrap();
+            next.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+            assert_has(&std::io::read_to_string(next).unwrap(), &["HTTP/1.1 200"]);
             hog.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
             let mut got = Vec::new();
             let end = hog.read_to_end(&mut got).map_err(|error| error.kind());
